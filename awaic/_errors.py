@@ -29,3 +29,8 @@ def listing(names: Iterable[str], most: int = 8) -> str:
     every = list(names)
     rest = f" and {len(every) - most} more" if len(every) > most else ""
     return ", ".join(every[:most]) + rest
+
+
+def loosely(name: str) -> str:
+    """Equal for the ways in which people type one name."""
+    return name.strip().lower().replace("_", "-").replace(" ", "-")

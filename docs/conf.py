@@ -5,8 +5,9 @@ from pathlib import Path
 import awaic
 from awaic._cli.catalogue import options_of
 from awaic._config.declaration import summary_of
-from awaic._config.registry import INTERFACES, installed
+from awaic._config.registry import installed
 from awaic._config.sections import SECTIONS
+from awaic._config.stage_kinds import KINDS
 
 project = "awaic"
 release = awaic.__version__
@@ -33,9 +34,11 @@ def _options_reference() -> str:
     lines = []
     for section, declaration in SECTIONS.items():
         lines += [f"## [{section}]", "", *_described(declaration)]
-    for section, interface in INTERFACES.items():
+    for section, kind in KINDS.items():
+        if kind.phase == "fetch":
+            continue
         key = "input.instrument" if section == "instrument" else "plugin"
-        lines += [f"## [{section}]", "", f'`{key}` chooses among these. The default is `"{interface.default}"`.', ""]
+        lines += [f"## [{section}]", "", f'`{key}` chooses among these. The default is `"{kind.default}"`.', ""]
         for offer in installed().offers[section]:
             if offer.package == "awaic":
                 lines += [f"### {offer.name}", "", *_described(offer.load())]

@@ -4,6 +4,9 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+# The tests already run on every core, and idle threads of the linear algebra would spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 # Seeded, and with no time limit: the first example may have to compile a kernel.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")

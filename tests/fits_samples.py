@@ -8,7 +8,7 @@ from support import plain_coadd, tan_wcs
 
 from awaic._config.configuration import Configuration
 from awaic._config.settings import Settings
-from awaic._io.ingest import read_headers
+from awaic._plan.reading import read_headers
 
 SHAPE = (64, 64)
 

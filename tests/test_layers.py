@@ -67,3 +67,12 @@ def test_the_command_line_starts_without_the_heavy_libraries():
 def test_a_plain_run_imports_no_optional_library(field_frames):
     loaded = loaded_by(f"import awaic; awaic.coadd({str(field_frames[0])!r}, qa=None)")
     assert not loaded & {"ccdproc", "reproject", "matplotlib", "distributed", "dask"}
+
+
+def test_the_packages_import_one_way():
+    order = ["_model", "_config", "_io", "_engine", "_plan", "_photometry", "_run", "_fetch", "testing", "_cli"]
+    assert {path.parent.name for path in ROOT.glob("awaic/*/__init__.py")} <= set(order)
+    for path, tree in trees("awaic/*/*.py"):
+        for module, _ in imports(tree):
+            package = module.split(".")[1] if module.startswith("awaic.") else ""
+            assert package not in order[order.index(path.parent.name) + 1 :], (path, module)

@@ -7,8 +7,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from awaic._config.declaration import default_of, fields_of, summary_of
-from awaic._config.registry import INTERFACES, Offer, installed
+from awaic._config.registry import Offer, installed
 from awaic._config.sections import SECTIONS
+from awaic._config.stage_kinds import KINDS
 from awaic._errors import InputError, unknown
 
 _WIDTH = 110
@@ -40,9 +41,9 @@ def catalogue(name: str | None) -> str:
             [name, *_described(Offer("", name, name.split(":")[0].split(".")[0], name).load(), brief=False)]
         )
     lines = []
-    for section, interface in INTERFACES.items():
+    for section, kind in KINDS.items():
         offers = [offer for offer in registry.offers[section] if name in (None, section, offer.name)]
-        lines += [f"[{section}]  {interface.protocol}; the default is {interface.default}"] * bool(offers)
+        lines += [f"[{section}]  {kind.protocol}; the default is {kind.default}"] * bool(offers)
         for offer in offers:
             clash = sum(other.name == offer.name for other in offers) > 1
             lines.append(f"  {offer.name}  ({offer.package}{f'; the name is shared: write {offer.address}' * clash})")
@@ -52,7 +53,7 @@ def catalogue(name: str | None) -> str:
                 lines.append(f"      {error}")
         lines += [""] * bool(offers)
     if not lines:
-        names = {*SECTIONS, *INTERFACES, *(offer.name for offers in registry.offers.values() for offer in offers)}
+        names = {*SECTIONS, *KINDS, *(offer.name for offers in registry.offers.values() for offer in offers)}
         raise InputError("\n".join([unknown("plugin or section", name or "", names), *registry.failures]))
     if name is None:
         lines += [f"The plugin {failure}" for failure in registry.failures]

@@ -102,6 +102,8 @@ def paragraphs(rows: list[tuple[str, str]]) -> str:
 
 def describe_grid(grid: Any) -> str:
     wcs, (rows, columns) = grid.wcs, grid.shape
+    if not grid.on_sky:
+        return f"{columns} x {rows} pixels, along the best frame's axes, with no WCS"
     world = wcs.wcs_pix2world([[(columns - 1) / 2, (rows - 1) / 2]], 0)[0]
     center = f"{wcs.wcs.lngtyp} {world[wcs.wcs.lng]:.5f}, {wcs.wcs.lattyp} {world[wcs.wcs.lat]:+.5f}"
     return f'{columns} x {rows} pixels of {grid.pixel_scale:.4g}", {wcs.wcs.ctype[0][5:]}, centred on {center}'
@@ -113,10 +115,24 @@ def summary(result: "Result") -> str:
     rows += [("Skipped", f"{row['name']}: {row['reason']}") for row in skipped[:_MOST_SKIPPED]]
     if len(skipped) > _MOST_SKIPPED:
         rows.append(("Skipped", f"{len(skipped) - _MOST_SKIPPED} more, which frames.ecsv lists"))
+    rows.append(("Grid", describe_grid(result.grid)))
+    for name, group in result.groups.items():
+        depth = group.metrics["interpolator"]["median_depth"]
+        rows.append(("Group", f"{name}: {group.cards['NUMFRMS'][0]} frames, median depth {depth:.3g}"))
+        rows += [("Warning", f"{name}: {warning}") for warning in group.warnings]
+    rows += _coadd_rows(result) if not result.groups else []
+    directory = result.files[-1].parent
+    names = [path.name for path in result.files if path.parent == directory] + [f"{n}{os.sep}" for n in result.groups]
+    nested = sum(path.parent != directory for path in result.files)
+    shown = os.path.relpath(directory) if directory.is_relative_to(os.getcwd()) else directory  # noqa: PTH109
+    rows.append(("Wrote", f"{shown}{os.sep}: {' '.join(names)}" + (f", and {nested} files below it" if nested else "")))
+    return "\n" + paragraphs(rows)
+
+
+def _coadd_rows(result: "Result") -> list[tuple[str, str]]:
     depth, values = result.metrics["interpolator"], {key: card[0] for key, card in result.cards.items()}
     unit = [str(values.get("BUNIT", "no unit")), "per output pixel" if values["AREASCAL"] else "averaged"]
-    rows += [
-        ("Grid", describe_grid(result.grid)),
+    rows = [
         (
             "Depth",
             f"median {depth['median_depth']:.3g}, greatest {depth['greatest_depth']:.3g}; "
@@ -127,10 +143,4 @@ def summary(result: "Result") -> str:
         *(("Warning", warning) for warning in result.warnings),
     ]
     steps = ", ".join(f"{step} {seconds:.1f}" for step, seconds in result.timings.items())
-    rows.append(("Time", f"{sum(result.timings.values()):.1f} s: {steps}"))
-    directory = result.files[-1].parent
-    names = [path.name for path in result.files if path.parent == directory]
-    nested = len(result.files) - len(names)
-    shown = os.path.relpath(directory) if directory.is_relative_to(os.getcwd()) else directory  # noqa: PTH109
-    rows.append(("Wrote", f"{shown}{os.sep}: {' '.join(names)}" + (f", and {nested} files below it" if nested else "")))
-    return "\n" + paragraphs(rows)
+    return [*rows, ("Time", f"{sum(result.timings.values()):.1f} s: {steps}")]

@@ -22,7 +22,7 @@ size = 320
 pixel_scale = "1.375 arcsec"
 
 [deconvolver]
-plugin = "mcm"
+plugin = "two-channel"
 
 [output]
 directory = ".."

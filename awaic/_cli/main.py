@@ -1,5 +1,6 @@
 """The command line. Everything heavy is imported inside the commands, so that --help is instant."""
 
+import ctypes
 import gc
 import os
 import sys
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from awaic._engine import forks
 from awaic._errors import AwaicError, InputError
 from awaic._version import __version__
 
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
     from awaic._config.settings import Settings
 
 _OBJECTS_BETWEEN_COLLECTIONS = 20_000
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 app = typer.Typer(
     add_completion=False,
@@ -26,7 +29,7 @@ app = typer.Typer(
 )
 
 Frames = Annotated[
-    list[str] | None, typer.Argument(metavar="[FRAME]...", help="FITS files, quoted globs, or @list.txt.")
+    list[str] | None, typer.Argument(metavar="[FRAME]...", help="FITS files, folders, quoted globs, or @list.txt.")
 ]
 Config = Annotated[Path | None, typer.Option("-c", "--config", metavar="FILE", help="Options, as `awaic init` writes.")]
 Assignments = Annotated[
@@ -34,14 +37,23 @@ Assignments = Annotated[
 ]
 Prf = Annotated[
     list[str] | None,
-    typer.Option(metavar="FILE|FWHM", help='PRF files (a quoted glob, or repeat it), or a FWHM such as "6 arcsec".'),
+    typer.Option(
+        metavar="FILE|FWHM|stars",
+        help='PRF files (a quoted glob, or repeat it); a FWHM such as "6 arcsec" or 2.5px; or "stars" to measure it.',
+    ),
 ]
-Hires = Annotated[bool, typer.Option("--hires", help="Also make the HiRes model. It needs --prf.")]
+Hires = Annotated[bool, typer.Option("--hires", help="Also make the HiRes model, a sharper image.")]
 PixelScale = Annotated[
     str | None, typer.Option(metavar="ANGLE", help='Such as "1.375 arcsec". Default: half the input\'s.')
 ]
 Center = Annotated[str | None, typer.Option(metavar='"RA DEC"', help="In degrees, or sexagesimal.")]
 Size = Annotated[str | None, typer.Option(metavar="SIZE", help='Such as 2048, 2048x1024 or "30 arcmin".')]
+Split = Annotated[
+    str | None, typer.Option(metavar="band|epoch|band,epoch", help="A co-add for each group, all on one grid.")
+]
+Follow = Annotated[
+    Path | None, typer.Option(metavar="TABLE", help="Stack on a moving object, whose track has mjd, ra and dec.")
+]
 Memory = Annotated[str | None, typer.Option(metavar="SIZE", help='The memory limit. Default: "2 GB".')]
 Threads = Annotated[int | None, typer.Option(metavar="N", help="Default: the cores that are available.")]
 SkipBad = Annotated[bool, typer.Option("--skip-bad", help="Leave out files that cannot be used, instead of stopping.")]
@@ -75,6 +87,8 @@ def run(
     pixel_scale: PixelScale = None,
     center: Center = None,
     size: Size = None,
+    split: Split = None,
+    follow: Follow = None,
     memory: Memory = None,
     threads: Threads = None,
     skip_bad: SkipBad = False,
@@ -86,10 +100,10 @@ def run(
     flags = {
         "input": {"frames": frames, "prf": prf, "skip_bad": skip_bad},
         "grid": {"pixel_scale": pixel_scale, "center": center, "size": size},
-        "output": {"directory": output, "overwrite": overwrite},
+        "output": {"directory": output, "overwrite": overwrite, "split": split},
         "run": {"memory": memory, "threads": threads, "resume": resume},
     }
-    _execute(_settings(config, assignments, flags, hires), quiet)
+    _execute(_settings(config, assignments, flags, hires, follow), quiet)
 
 
 @app.command()
@@ -102,6 +116,8 @@ def inspect(
     pixel_scale: PixelScale = None,
     center: Center = None,
     size: Size = None,
+    split: Split = None,
+    follow: Follow = None,
     memory: Memory = None,
     threads: Threads = None,
     skip_bad: SkipBad = False,
@@ -112,9 +128,40 @@ def inspect(
     flags = {
         "input": {"frames": frames, "prf": prf, "skip_bad": skip_bad},
         "grid": {"pixel_scale": pixel_scale, "center": center, "size": size},
+        "output": {"split": split},
         "run": {"memory": memory, "threads": threads},
     }
-    show_plan(_settings(config, assignments, flags, hires))
+    show_plan(_settings(config, assignments, flags, hires, follow))
+
+
+@app.command()
+def fetch(
+    target: Annotated[str, typer.Argument(metavar="TARGET", help='A name such as M51, or "202.47 47.195".')],
+    output: Annotated[Path, typer.Option("-o", "--output", metavar="DIR", help="For the frames.")],
+    size: Annotated[str, typer.Option(metavar="ANGLE", help="The side of the cutouts.")] = "10 arcmin",
+    band: Annotated[list[str] | None, typer.Option(metavar="W1,W2", help="Default: all.")] = None,
+    phase: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="4-band, 3-band, post-cryo or neowise. Default: all.")
+    ] = None,
+    start: Annotated[str | None, typer.Option(metavar="DATE", help="Such as 2014-06-30, or an MJD.")] = None,
+    end: Annotated[str | None, typer.Option(metavar="DATE", help="The last day.")] = None,
+    max_frames: Annotated[int | None, typer.Option(metavar="N", help="In each band, spread over time.")] = None,
+    archive: Annotated[str, typer.Option(metavar="NAME", help="An archive plugin.")] = "wise",
+    archive_url: Annotated[str | None, typer.Option(metavar="URL", help="A mirror of the archive.")] = None,
+    timeout: Annotated[float, typer.Option(metavar="SECONDS", help="Of silence, before asking again.")] = 60,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say how much there is.")] = False,
+    quiet: Quiet = False,
+) -> None:
+    """Download WISE frames of a target. Run again, it gets only what is missing."""
+    keywords = {key: value for key, value in locals().items() if key != "quiet"}
+    from awaic._cli.console import logging_to_console
+    from awaic._fetch.api import fetch as download
+
+    try:
+        with logging_to_console(quiet):
+            download(**keywords)
+    except KeyboardInterrupt:
+        raise AwaicError("interrupted. The same command goes on with the frames that are missing.") from None
 
 
 @app.command()
@@ -164,7 +211,9 @@ def plugins(
     typer.echo(catalogue(name))
 
 
-def _settings(config: Path | None, assignments: list[str] | None, flags: dict[str, Any], hires: bool) -> "Settings":
+def _settings(
+    config: Path | None, assignments: list[str] | None, flags: dict[str, Any], hires: bool, follow: Path | None = None
+) -> "Settings":
     from awaic._config.settings import Settings, parse_assignment
 
     settings = Settings()
@@ -172,12 +221,15 @@ def _settings(config: Path | None, assignments: list[str] | None, flags: dict[st
         settings.read(config)
     layer: dict[str, dict[str, Any]] = {}
     for section, key, value in map(parse_assignment, assignments or ()):
-        layer.setdefault(section, {})[key] = value
+        earlier = layer.setdefault(section, {}).get(key)
+        layer[section][key] = earlier | value if isinstance(earlier, dict) and isinstance(value, dict) else value
     for section, keys in flags.items():
         layer.setdefault(section, {}).update(
             {k: v for k, v in keys.items() if v is not None and v is not False and v != []}
         )
     settings.update(layer)
+    if follow:
+        settings.follow(follow)
     if hires:
         settings.turn_on_hires()
     return settings
@@ -202,6 +254,8 @@ def program() -> None:
     """`main`, in a process that is all ours."""
     # Importing makes a million objects and no garbage. Searching them, as they come and at exit, takes half a second.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    forks.allowed = True
+    _keep_freed_memory()
     try:
         main()
     except SystemExit as end:
@@ -214,10 +268,21 @@ def program() -> None:
         gc.freeze()
 
 
+def _keep_freed_memory() -> None:
+    """glibc hands each freed image back to the system, which then has to clear its pages again for the next."""
+    if sys.platform == "linux" and (set_option := getattr(ctypes.CDLL(None), "mallopt", None)):
+        set_option(_M_MMAP_THRESHOLD, 16 << 20)
+        set_option(_M_TRIM_THRESHOLD, 32 << 20)
+
+
 def main() -> None:
     """Exit with 0 when done, 2 for bad usage or input, and 1 otherwise."""
     # Tiles are the unit of parallel work. Threads inside BLAS would only fight them, and reserve memory.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        # A name that the stream's encoding lacks is escaped.
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
     # As `python -m` does, but last: "module:Class" finds a module in the current directory, and shadows nothing.
     sys.path.append(str(Path.cwd()))
     try:

@@ -3,14 +3,16 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from awaic._config.declaration import build, fields_of, values_of
-from awaic._config.registry import INTERFACES, STAGES, Offer, describe, installed, require_methods
+from awaic._config.declaration import build, default_of, fields_of, values_of
+from awaic._config.registry import Offer, describe, installed, require_methods
 from awaic._config.sections import SECTIONS, GridOptions, InputOptions, OutputOptions, PRFOptions, RunOptions
 from awaic._config.settings import Setting, Settings
+from awaic._config.stage_kinds import KINDS, STAGES
 from awaic._errors import AwaicError, InputError, PluginError, unknown
 
 log = logging.getLogger("awaic")
@@ -22,10 +24,12 @@ class Choice:
 
     plugin: Any
     offer: Offer
+    on_demand: bool = False
+    """Whether it runs only if a later stage needs its result."""
 
     @property
     def options(self) -> dict[str, Any]:
-        return {"plugin": self.offer.name, **values_of(self.plugin)}
+        return {"plugin": "auto" if self.on_demand else self.offer.name, **values_of(self.plugin)}
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -52,9 +56,11 @@ class Configuration:
         self.settings = settings
         for name, options in SECTIONS.items():
             given = {key: setting for key, setting in settings.sections[name].items() if setting.value is not None}
-            setattr(self, name, build(options, name, given))
+            setattr(self, name, build(options, name, self._with_former_defaults(options, given)))
         if self.input.prf is not None and self.prf.fwhm:
             raise InputError("give input.prf or prf.fwhm, not both")
+        if self.has_prf and self._named("prf_builder") not in ("auto", "none"):
+            raise InputError("give a PRF or have it measured (prf_builder.plugin), not both")
         if not self.has_prf and self.prf.model_dump(exclude_defaults=True):
             raise InputError("the options under [prf] need a PRF: give input.prf or prf.fwhm")
         if self.run.resume and self.output.directory is None:
@@ -71,6 +77,16 @@ class Configuration:
         return self.input.prf is not None or bool(self.prf.fwhm)
 
     @property
+    def may_solve(self) -> bool:
+        """Whether frames may come without a WCS."""
+        return self.stages["astrometry"] is not None
+
+    @cached_property
+    def keywords(self) -> list[str]:
+        """The header keywords that the stages want to find in `Frame.keywords`."""
+        return [key for choice in self.stages.values() if choice for key in getattr(choice.plugin, "keywords", ())]
+
+    @property
     def interpolator(self) -> Choice:
         assert self.stages["interpolator"]
         return self.stages["interpolator"]
@@ -79,25 +95,56 @@ class Configuration:
         """What the relative paths of a key are relative to."""
         return self.settings.sections[section].get(key, Setting(None)).base
 
+    def defaults(self) -> dict[str, Any]:
+        """By ``section.key``: what an option is taken to have been in a run that did not record it."""
+        owners = SECTIONS | {section: type(choice.plugin) for section, choice in self.stages.items() if choice}
+        owners |= {"instrument": type(self.profiles[0].plugin)} if self.input.instrument != "auto" else {}
+        found = {f"{section}.plugin": self._default(section) for section in STAGES}
+        for section, owner in owners.items():
+            former = getattr(owner, "formerly", {}) if self.settings.first_release else {}
+            found |= {f"{section}.{key}": former.get(key, default_of(each)) for key, each in fields_of(owner).items()}
+        return found
+
+    def _default(self, section: str) -> str:
+        return (self.settings.first_release and KINDS[section].formerly) or KINDS[section].default
+
+    def _named(self, section: str) -> Any:
+        chosen = self.settings.sections[section].get("plugin", Setting(self._default(section))).value
+        return "none" if chosen is None else chosen
+
+    def _with_former_defaults(self, owner: type, options: dict[str, Setting]) -> dict[str, Setting]:
+        former = getattr(owner, "formerly", {}) if self.settings.first_release else {}
+        return {key: Setting(value) for key, value in former.items()} | options
+
     def _choose(self, section: str) -> Choice | None:
         options = dict(self.settings.sections[section])
-        chosen = options.pop("plugin", Setting(INTERFACES[section].default))
-        plugin = "none" if chosen.value is None else chosen.value
-        if section == "interpolator" and plugin in ("auto", "none"):
-            if plugin == "none":
-                raise InputError("interpolator.plugin cannot be none: it makes the co-add")
-            plugin = "prf" if self.has_prf else "area"
+        file, plugin = options.pop("plugin", Setting(None)).file, self._named(section)
         if plugin == "none":
+            if section == "interpolator":
+                raise InputError("interpolator.plugin cannot be none: it makes the co-add")
             if unused := [key for key, setting in options.items() if not setting.inherited]:
                 advice = " (--hires turns it on)" if section == "deconvolver" else ""
                 raise InputError(f'{section}.{unused[0]} has no effect while {section}.plugin is "none"{advice}')
             return None
+        on_demand = plugin == "auto" and bool(KINDS[section].on_demand)
         try:
-            return _built(section, plugin, options)
+            plugin = self._automatic(section, options) if plugin == "auto" else plugin
+            if isinstance(plugin, str):
+                options = self._with_former_defaults(installed().find(section, plugin).load(), options)
+            return replace(_built(section, plugin, options), on_demand=on_demand)
         except InputError as error:
-            if chosen.file and str(chosen.file) not in str(error):
-                raise InputError(f"{chosen.file}: {error}") from error
+            if file and str(file) not in str(error):
+                raise InputError(f"{file}: {error}") from error
             raise
+
+    def _automatic(self, section: str, options: dict[str, Setting]) -> str:
+        if section == "interpolator":
+            return "prf" if self.has_prf or self._named("prf_builder") not in ("auto", "none") else "area"
+        if section == "deconvolver":
+            # --hires once meant mcm, and a command that sets its options still does.
+            former = self.settings.first_release or options.keys() & fields_of(installed().find(section, "mcm").load())
+            return "mcm" if former else "two-channel"
+        return KINDS[section].on_demand or "auto"
 
     def _profiles(self) -> list[Choice]:
         """The profiles that may read a file, those with the highest priority first."""

@@ -12,8 +12,9 @@ from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 from pydantic.dataclasses import dataclass as checked_dataclass
 from pydantic.fields import FieldInfo
 
+from awaic._config.paths import locate
 from awaic._config.settings import Setting
-from awaic._errors import InputError, unknown
+from awaic._errors import InputError, loosely, unknown
 
 _DATACLASS_CONFIG = ConfigDict(use_attribute_docstrings=True, arbitrary_types_allowed=True)
 
@@ -39,9 +40,9 @@ def build(plugin: type, section: str, settings: Mapping[str, Setting], owner: st
     values = {}
     for key, setting in settings.items():
         if key in fields:
-            values[key] = (
-                _located(setting.value, setting.base) if _takes_path(fields[key].annotation) else setting.value
-            )
+            annotation = fields[key].annotation
+            value = _located(setting.value, setting.base) if _takes_path(annotation) else setting.value
+            values[key] = _as_declared(value, annotation)
         elif not setting.inherited:
             raise InputError(f"{_place(setting)}[{section}]{owner}: {unknown('key', key, fields)}")
     try:
@@ -70,13 +71,22 @@ def _place(setting: Setting) -> str:
     return f"{setting.file}: " if setting.file else ""
 
 
+def _as_declared(value: Any, annotation: Any) -> Any:
+    """One of an option's choices, in whatever case and with whichever hyphen it was typed."""
+    if isinstance(value, str):
+        if typing.get_origin(annotation) is typing.Literal:
+            alike = [each for each in typing.get_args(annotation) if loosely(str(each)) == loosely(value)]
+            return alike[0] if len(alike) == 1 else value
+        for part in typing.get_args(annotation):
+            value = _as_declared(value, part)
+    return value
+
+
 def _takes_path(annotation: Any) -> bool:
     return annotation is Path or any(map(_takes_path, typing.get_args(annotation)))
 
 
 def _located(value: Any, base: Path) -> Any:
-    from awaic._io.sources import locate
-
     if isinstance(value, list | tuple):
         return [_located(each, base) for each in value]
     return locate(value, base) if isinstance(value, str | Path) else value

@@ -1,4 +1,4 @@
-"""The pluggy hooks: one for each interface.
+"""The pluggy hooks: one for each kind of plugin.
 
 Each returns a mapping from the names that users write to classes. A class may be given as ``"package.module:Class"``,
 and is then imported only by a run that uses it.
@@ -6,44 +6,12 @@ and is then imported only by a run that uses it.
 
 import pluggy
 
+from awaic._config.stage_kinds import KINDS
+
 hookimpl = pluggy.HookimplMarker("awaic")
 """Marks a function, in a module of the ``awaic`` entry-point group, that offers plugins."""
 
-_hookspec = pluggy.HookspecMarker("awaic")
 
-Offer = dict[str, type | str]
-
-
-@_hookspec
-def awaic_instruments() -> Offer:  # type: ignore[empty-body]
-    """Offer `InstrumentProfile` classes."""
-
-
-@_hookspec
-def awaic_scalers() -> Offer:  # type: ignore[empty-body]
-    """Offer `Scaler` classes."""
-
-
-@_hookspec
-def awaic_background_matchers() -> Offer:  # type: ignore[empty-body]
-    """Offer `BackgroundMatcher` classes."""
-
-
-@_hookspec
-def awaic_outlier_flaggers() -> Offer:  # type: ignore[empty-body]
-    """Offer `OutlierFlagger` classes."""
-
-
-@_hookspec
-def awaic_interpolators() -> Offer:  # type: ignore[empty-body]
-    """Offer `Interpolator` classes."""
-
-
-@_hookspec
-def awaic_deconvolvers() -> Offer:  # type: ignore[empty-body]
-    """Offer `Deconvolver` classes."""
-
-
-@_hookspec
-def awaic_qa() -> Offer:  # type: ignore[empty-body]
-    """Offer `QA` classes."""
+def specifications() -> type:
+    mark = pluggy.HookspecMarker("awaic")
+    return type("Hooks", (), {kind.hook: mark(lambda: None) for kind in KINDS.values()})

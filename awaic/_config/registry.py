@@ -10,31 +10,8 @@ from typing import Any
 import pluggy
 
 from awaic._config import hooks
-from awaic._errors import InputError, PluginError, unknown
-
-
-@dataclass(frozen=True)
-class Interface:
-    section: str
-    protocol: str
-    hook: str
-    methods: tuple[str, ...]
-    default: str
-
-
-INTERFACES = {
-    interface.section: interface
-    for interface in (
-        Interface("instrument", "InstrumentProfile", "awaic_instruments", ("detect", "frames"), "auto"),
-        Interface("scaler", "Scaler", "awaic_scalers", ("scale",), "zero-point"),
-        Interface("background", "BackgroundMatcher", "awaic_background_matchers", ("match",), "overlap"),
-        Interface("outliers", "OutlierFlagger", "awaic_outlier_flaggers", ("flag",), "mad"),
-        Interface("interpolator", "Interpolator", "awaic_interpolators", ("interpolate",), "auto"),
-        Interface("deconvolver", "Deconvolver", "awaic_deconvolvers", ("deconvolve",), "none"),
-        Interface("qa", "QA", "awaic_qa", ("assess",), "report"),
-    )
-}
-STAGES = tuple(INTERFACES)[1:]
+from awaic._config.stage_kinds import KINDS
+from awaic._errors import InputError, PluginError, loosely, unknown
 
 
 @dataclass(frozen=True)
@@ -76,10 +53,10 @@ class Registry:
     """What the installed packages offer. A package that fails is noted, and stops only a run that needs it."""
 
     def __init__(self) -> None:
-        self.offers: dict[str, list[Offer]] = {section: [] for section in INTERFACES}
+        self.offers: dict[str, list[Offer]] = {section: [] for section in KINDS}
         self.failures: list[str] = []
         manager = pluggy.PluginManager("awaic")
-        manager.add_hookspecs(hooks)
+        manager.add_hookspecs(hooks.specifications())
         for entry in metadata.entry_points(group="awaic"):
             package = entry.dist.name if entry.dist else entry.module
             try:
@@ -90,23 +67,26 @@ class Registry:
     def _collect(self, manager: pluggy.PluginManager, name: str | None, package: str) -> None:
         others = [plugin for each, plugin in manager.list_name_plugin() if each != name]
         for hook in manager.get_hookcallers(manager.get_plugin(name or "")) or ():
-            if not hook.has_spec():
-                raise PluginError(unknown("hook", hook.name, [each.hook for each in INTERFACES.values()]))
-        for section, interface in INTERFACES.items():
-            for offered in manager.subset_hook_caller(interface.hook, others)():
+            # A hook that is marked as optional may be that of a later release.
+            own = (each for each in hook.get_hookimpls() if each.plugin_name == name)
+            if not hook.has_spec() and not all(each.optionalhook for each in own):
+                raise PluginError(unknown("hook", hook.name, [each.hook for each in KINDS.values()]))
+        for section, kind in KINDS.items():
+            for offered in manager.subset_hook_caller(kind.hook, others)():
                 if not isinstance(offered, Mapping):
-                    raise PluginError(f"{interface.hook}() returned {type(offered).__name__}, not a dict of classes")
+                    raise PluginError(f"{kind.hook}() returned {type(offered).__name__}, not a dict of classes")
                 self.offers[section] += [Offer(section, key, package, target) for key, target in offered.items()]
 
     def find(self, section: str, name: str) -> Offer:
         if ":" in name:
             return Offer(section, name, package_of(name.partition(":")[0]), name)
         matches = [offer for offer in self.offers[section] if offer.name == name]
+        matches = matches or [offer for offer in self.offers[section] if loosely(offer.name) == loosely(name)]
         if len({offer.address for offer in matches}) > 1:
             choices = " or ".join(f'"{offer.address}" of package {offer.package}' for offer in matches)
             raise InputError(f"the {section} plugin name {name!r} is taken more than once. Write {choices}.")
         if not matches:
-            special = "auto" if INTERFACES[section].default == "auto" else "none"
+            special = KINDS[section].default if section in ("archive", "instrument", "interpolator") else "none"
             names = {special, *(offer.name for offer in self.offers[section])}
             raise InputError("\n".join([unknown(f"{section} plugin", name, names), *self.failures]))
         return matches[0]
@@ -126,10 +106,10 @@ def installed() -> Registry:
 
 
 def require_methods(plugin: Any, section: str, label: str) -> None:
-    interface = INTERFACES[section]
-    for method in interface.methods:
+    kind = KINDS[section]
+    for method in kind.methods:
         if not callable(getattr(plugin, method, None)):
-            raise InputError(f"{label} is no {interface.protocol}: it has no method {method}()")
+            raise InputError(f"{label} is no {kind.protocol}: it has no method {method}()")
 
 
 def address_of(plugin: type) -> str:

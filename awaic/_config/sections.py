@@ -2,13 +2,13 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeAlias
+from typing import Annotated, Any, ClassVar, Literal, TypeAlias
 
 import astropy.units as u
 import numpy as np
 from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, ValidationInfo, model_validator
 
-from awaic._config.options import Angle, Bits, Options, SignedAngle, spell_quantity, to_angle
+from awaic._config.options import Angle, Bits, Length, Options, SignedAngle, spell_quantity, to_angle, to_length
 
 Side: TypeAlias = int | u.Quantity
 _IN_DEGREES = ("galactic", "ecliptic")
@@ -100,21 +100,42 @@ def _known_scheduler(value: Any) -> Any:
 
 
 def _to_widths(value: Any) -> list[u.Quantity]:
-    widths = [to_angle(each) for each in (value if isinstance(value, list | tuple) or np.ndim(value) else [value])]
-    if not widths or min(widths) <= 0:
-        raise ValueError("must be greater than zero")
+    widths = [to_length(each) for each in (value if isinstance(value, list | tuple) or np.ndim(value) else [value])]
+    if not widths:
+        raise ValueError("needs a width")
     return widths
+
+
+def _to_split(value: Any) -> str:
+    words = set(re.findall(r"\w+", " ".join(map(str, value if isinstance(value, list | tuple) else [value])).lower()))
+    if not words or not words <= {"band", "epoch"}:
+        raise ValueError('needs "band", "epoch" or "band,epoch"')
+    return ",".join(sorted(words))
+
+
+def _to_days(value: Any) -> float:
+    try:
+        given = u.Quantity(re.sub(r"(?<=day|our|ear|ute)s\b", "", value) if isinstance(value, str) else value)
+        days = float(given.to_value(u.day))
+    except (TypeError, ValueError):
+        days = np.nan
+    if not 0 < days < np.inf:
+        raise ValueError('needs a time with its unit, such as "10 d" or "2 h"')
+    return days
 
 
 Positive = Annotated[float, Field(gt=0)]
 Memory = Annotated[int, PlainValidator(_to_bytes), PlainSerializer(_spell_exactly)]
 Size = Annotated[tuple[Side, Side], PlainValidator(_to_size), PlainSerializer(_spell_size)]
 Center = Annotated[Any, PlainValidator(_to_center)]
+Days = Annotated[float, PlainValidator(_to_days), PlainSerializer(lambda days: f"{days!r} d")]
 Widths = Annotated[list[u.Quantity], PlainValidator(_to_widths), PlainSerializer(lambda w: [*map(spell_quantity, w)])]
 
 
 class InputOptions(Options):
-    """The files to read. Each of the first four keys takes a path, a glob, "@list.txt", or a list of those."""
+    """The files to read. Each of the first four keys takes a path, a folder, a glob, "@list.txt", or a list."""
+
+    formerly: ClassVar[dict[str, Any]] = {"noise": "none"}
 
     frames: Any = None
     """The images. Sidecars among them are recognised, and a file that is named twice counts once."""
@@ -123,14 +144,15 @@ class InputOptions(Options):
     masks: Any = None
     """Bit masks, one for each file of frames and in the same order. Default: the instrument's sidecars."""
     prf: Any = None
-    """PRF images: one for all frames, one for each zone of the detector, or one for each frame."""
+    """PRF images: one for all frames, one for each zone of the detector, or one for each frame. Or a FWHM, or "stars"
+    to measure it from each frame's stars."""
     instrument: Any = "auto"
     """The profile that reads the files. "auto" detects it for each file."""
     fatal_bits: Bits | None = None
     """The mask bits that drop a pixel, as an integer template or a list of bits. Default: the instrument's."""
-    noise: Literal["none", "background", "gain"] = "none"
+    noise: Literal["auto", "none", "background", "gain"] = "auto"
     """How to make uncertainties for frames that have none: from the measured background noise, or from the gain and
-    read noise, which needs frames that still hold their sky."""
+    read noise, which needs frames that still hold their sky. "auto" uses the gain if that agrees with the sky."""
     surface_brightness: bool | None = None
     """True averages the values. False also multiplies them by output area / input area, which keeps aperture sums.
     Default: true for a BUNIT per steradian, square arcsecond or beam."""
@@ -142,7 +164,8 @@ class PRFOptions(Options):
     """A PRF made from a width, or what the headers of PRF files do not say."""
 
     fwhm: Widths | None = None
-    """Make the PRF from this width, which includes the pixel. A list gives one width for each frame."""
+    """Make the PRF from this width, such as "6 arcsec" or "2.5 px", which includes the pixel. A list gives one width
+    for each frame."""
     profile: Literal["gaussian", "moffat", "airy"] = "gaussian"
     """The shape of a PRF that is made from `fwhm`."""
     beta: Annotated[float, Field(gt=1)] = 3.0
@@ -181,8 +204,8 @@ class GridOptions(Options):
     """Longitude and latitude in degrees, or sexagesimal: "210.80 54.35" or "14:03:12.6 +54:20:56"."""
     size: Size | None = None
     """Pixels or an angle, for a square; or a width and a height."""
-    pixel_scale: Angle | None = None
-    """The side of a pixel, such as "1.375 arcsec"."""
+    pixel_scale: Length | None = None
+    """The side of a pixel, such as "1.375 arcsec", or "1 px" for that of the frames."""
     rotation: SignedAngle | None = None
     """Turns the grid as CROTA2 does: north appears this far anticlockwise from up."""
     projection: Annotated[str, AfterValidator(_known_projection)] = "TAN"
@@ -211,8 +234,27 @@ class OutputOptions(Options):
     outlier_bit: Annotated[int, Field(ge=0, le=30)] = 27
     """The bit that marks an outlier in those masks. The default is WISE's."""
 
+    blank: float | None = None
+    """The value of the pixels of the co-add and of HiRes that have no data. Default: NaN."""
+    min_depth: Annotated[float, Field(ge=0)] = 0.0
+    """Pixels that fewer frames cover are blank."""
+    split: Annotated[str, PlainValidator(_to_split)] | None = None
+    """Make a co-add for each "band", "epoch" or "band,epoch", all on one grid, each in a folder of its own."""
+    epoch_length: Days | None = None
+    """The longest epoch, such as "10 d". Default: epochs break at the gaps in time."""
+
+    @property
+    def by_band(self) -> bool:
+        return "band" in (self.split or "")
+
+    @property
+    def by_epoch(self) -> bool:
+        return "epoch" in (self.split or "")
+
     @model_validator(mode="after")
-    def _bit_needs_masks(self) -> "OutputOptions":
+    def _consistent(self) -> "OutputOptions":
+        if self.epoch_length and not self.by_epoch:
+            raise ValueError('epoch_length has no effect without split = "epoch"')
         if not self.masks and "outlier_bit" in self.model_dump(exclude_defaults=True):
             raise ValueError("outlier_bit has no effect without masks = true")
         return self

@@ -9,13 +9,18 @@ from typing import Any
 
 from awaic._errors import InputError
 
+MOST_BYTES = 20_000_000
+
 
 def read_text(path: Path) -> str:
     """The text, without a byte-order mark and with plain line ends."""
     try:
-        raw = path.read_bytes()
+        with path.open("rb") as file:
+            raw = file.read(MOST_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror})") from error
+    if len(raw) > MOST_BYTES:
+        raise InputError(f"{path}: it is over {MOST_BYTES // 10**6} MB, which is the limit for a text file")
     encoding = _encoding_of(raw)
     try:
         text = raw.decode(encoding)
@@ -32,6 +37,8 @@ def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path)
     try:
         return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path}: it is not valid TOML: its values are nested too deeply") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: it is not valid TOML: {error}{_advice(text, str(error))}") from error
 

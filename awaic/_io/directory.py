@@ -11,10 +11,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
 from awaic._errors import InputError, listing
-from awaic._run.workspace import flush_to_disk
+from awaic._io.locks import acquired
 
 MANIFEST = "result.json"
 RECORD = "stages.toml"
@@ -35,6 +35,11 @@ def digest_of(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
+def flush_to_disk(path: Path) -> None:
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())
+
+
 class OutputDirectory:
     """Locked while it is open. `inputs` are files that must survive, whatever their names."""
 
@@ -44,15 +49,15 @@ class OutputDirectory:
         self.overwrite = overwrite
         self._inputs: set[str] = set()
         self.protect(inputs)
-        self._lock = FileLock(path / _LOCK, timeout=0, thread_local=False)
 
     def __enter__(self) -> "OutputDirectory":
         self._made = [folder for folder in (self.path, *self.path.parents) if not os.path.lexists(folder)]
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            self._lock.acquire()
-        except Timeout:
-            raise InputError(f"{self.path}: another awaic run is writing to this directory") from None
+            self._lock = acquired(self.path / _LOCK, timeout=0)
+        except Timeout as held:
+            advice = f". If none is, delete {held.lock_file}" * held.lock_file.endswith("-held")
+            raise InputError(f"{self.path}: another awaic run is writing to this directory{advice}") from None
         except OSError as error:
             cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
             raise InputError(f"{self.path}: cannot be used as the output directory ({cause})") from error

@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Iterator, Set
 from contextlib import ExitStack, contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,8 @@ from astropy.wcs import WCS
 from awaic._errors import InputError
 from awaic._io.compressed import StreamPlane, TiledPlane
 from awaic._io.hdus import STORED_TYPES, HeldHDU, StoredHDU, open_stream, scan
-from awaic._model import sky
+from awaic._io.head_files import head_beside, read_head
+from awaic._model import wcs_cards
 from awaic._model.geometry import Geometry
 from awaic._model.planes import ArrayPlane, Plane, RawPlane, physical
 
@@ -26,6 +28,7 @@ _PLACEHOLDER = re.compile(r"-99+(\.(0|9+))?")
 _COMPRESSED_SUFFIXES = (".gz", ".fz", ".bz2", ".xz")
 # No general-purpose compressor does better than this on anything but a constant.
 _BEST_COMPRESSION = 100_000
+MOST_FRAMES, MOST_PIXELS = 100_000, 10**10
 
 
 class FitsFile:
@@ -52,6 +55,10 @@ class FitsFile:
         self._wcs = wcs
         self._sidecars: list[FitsFile] = []
         self._remarks: list[str] = []
+        self._head_cards: list[list[str]] | None = None
+        self._passed_over = ""
+        self._chips: dict[Geometry, int] = {}
+        self._why_unsolved = "no celestial WCS; solve its astrometry first"
         self._held = ExitStack()
         self._hdus: list[StoredHDU | HeldHDU] = []
         self._unread: Iterator[StoredHDU | HeldHDU]
@@ -90,7 +97,7 @@ class FitsFile:
     def header(self, hdu: Extension | None = None) -> fits.Header:
         """The header of an HDU. It must not be changed. `keyword` is much quicker."""
         index = self._index(hdu)
-        with sky.quietly():
+        with wcs_cards.quietly():
             return self._opened()[index].header
 
     def keyword(self, *keys: str, hdu: Extension | None = None) -> Any:
@@ -98,7 +105,10 @@ class FitsFile:
 
         A blank value counts as none.
         """
-        own = self._hdus[(self._first_image() or 0) if hdu is None else self._index(hdu)]
+        index = (self._first_image() or 0) if hdu is None else self._index(hdu)
+        if "FLXSCALE" in keys and (cards := [card for card in self._head(index) if card.startswith("FLXSCALE")]):
+            return cards[0][10:].partition("/")[0].strip()
+        own = self._hdus[index]
         places = (own,) if own is self._hdus[0] else (own, self._hdus[0])
         values = (place.value(key) for key in keys for place in places)
         return next((value for value in values if value is not None), None)
@@ -130,6 +140,11 @@ class FitsFile:
         if sum(size > 1 for size in image.shape[:-2]) > 1:
             raise InputError(f"it has more than three axes ({_spell(image.shape)}); extract the planes that you want")
         count, shape = math.prod(image.shape[:-2]), (image.shape[-2], image.shape[-1])
+        if count > MOST_FRAMES or math.prod(shape) > MOST_PIXELS:
+            raise InputError(
+                f"its header claims {_spell(image.shape)} pixels, and the limits are {MOST_FRAMES:,} planes of "
+                f"{MOST_PIXELS:,} pixels"
+            )
         if isinstance(image, HeldHDU):
             return [ArrayPlane(array) for array in _without_blanks(image).reshape(count, *shape)]
         assert self.path
@@ -145,13 +160,53 @@ class FitsFile:
         return [StreamPlane(self.path, plane) if self._streamed else plane for plane in raw]
 
     def geometry(self, hdu: Extension | None = None) -> Geometry:
-        """The shape and astrometry of an image, with any distortion tables that the file holds."""
-        image, primary = self._image(hdu), self._hdus[0]
-        shape = (image.shape[-2], image.shape[-1])
-        if self._wcs is not None:
-            return Geometry(self._wcs, shape)
-        inherits = image.value("CTYPE1") is None and primary.value("CTYPE1") is not None
-        return Geometry(sky.parse_cards((primary if inherits else image).wcs_cards(), self._tables), shape)
+        """The shape and astrometry of an image, with any distortion tables that the file holds.
+
+        If the image has no WCS, the geometry is not ``solved``.
+        """
+        image = self._image(hdu)
+        try:
+            wcs = self._wcs or self._read_wcs(self._index(hdu))
+        except wcs_cards.Unsolved as error:
+            wcs, self._why_unsolved = None, str(error)
+        geometry = Geometry(wcs, (image.shape[-2], image.shape[-1]))
+        self._chips[geometry] = self._index(hdu)
+        return geometry
+
+    def hdu_of(self, geometry: Geometry) -> int | None:
+        """The HDU from which `geometry` made this one; None if it did not."""
+        return self._chips.get(geometry)
+
+    def _read_wcs(self, index: int) -> WCS:
+        image, primary = self._hdus[index], self._hdus[0]
+        cards = image.wcs_cards()
+        if image is not primary and (image.value("INHERIT") is True or image.value("CTYPE1") is None):
+            cards = _overlaid(primary.wcs_cards(), cards)
+        if solved := self._head(index):
+            whole = any(card.startswith(("CD1_1", "PC1_1")) for card in solved)
+            kept = (
+                [card for card in cards if card.startswith(("CTYPE", "CUNIT", "RADE", "EQUINOX"))] if whole else cards
+            )
+            cards = _overlaid([card.replace("-SIP", "    ") if whole else card for card in kept], solved)
+        resampled = "A_ORDER" in "".join(card[:8] for card in cards) and any(
+            self.keyword(key, hdu=index) for key in ("NDRIZIM", "D001DATA", "RESAMPT1")
+        )
+        return wcs_cards.parse_cards(cards, self._tables, self._remarks, resampled)
+
+    def _head(self, index: int) -> list[str]:
+        """The cards that a .head file has for an image."""
+        if self._head_path is None:
+            return []
+        if self._head_cards is None:
+            self._head_cards = read_head(self._head_path)
+        chips = self.images("SCI") if 0 < len(self.images("SCI")) == len(self._head_cards) else self.images()
+        if index in chips[len(self._head_cards) :] and self._hdus[index].value("CTYPE1") is not None:
+            raise InputError(f"{self._head_path.name} has {len(self._head_cards)} headers for its {len(chips)} images")
+        return self._head_cards[chips.index(index)] if index in chips[: len(self._head_cards)] else []
+
+    @cached_property
+    def _head_path(self) -> Path | None:
+        return self.path and head_beside(self.path)
 
     def sidecar(self, *names: str) -> "FitsFile | None":
         """The first of these files that lies beside this one, plain or compressed; None if none does."""
@@ -169,6 +224,10 @@ class FitsFile:
     def warn(self, remark: str) -> None:
         """Tell the user something about this file. Files with the same remark are named together in the summary."""
         self._remarks.append(remark)
+
+    def pass_over(self, reason: str) -> None:
+        """Say what the file was taken for, if it gives no frame: "a weight map", for instance."""
+        self._passed_over = reason
 
     def _each(self) -> Iterator[tuple[int, StoredHDU | HeldHDU]]:
         """The HDUs, read only as far as the caller goes."""
@@ -199,7 +258,7 @@ class FitsFile:
     def _opened(self) -> Any:
         if self._astropy is None:
             try:
-                with sky.quietly():
+                with wcs_cards.quietly():
                     self._astropy = self._held.enter_context(fits.open(self.path, memmap=False))
             except Exception as error:  # astropy and the decompressors raise many kinds
                 raise InputError(f"it is truncated or damaged ({error})") from error
@@ -230,9 +289,16 @@ def naming(what: str) -> Iterator[None]:
         raise InputError(str(error) if str(error).startswith(what) else f"{what}: {error}") from error
 
 
+def _overlaid(under: list[str], over: list[str]) -> list[str]:
+    """The cards of both, less those of the first that the second has too, or has in another form."""
+    keys = {card[:8] for card in over}
+    other_forms = ("PC", "CDELT", "CROTA") if "CD1_1   " in keys else ("CD1", "CD2") if "PC1_1   " in keys else ()
+    return [card for card in under if card[:8] not in keys and not card.startswith(other_forms)] + over
+
+
 def plain_name(name: str) -> str:
     """A file's name without the suffix of a compressor."""
-    return name.rpartition(".")[0] if name.endswith(_COMPRESSED_SUFFIXES) else name
+    return name.rpartition(".")[0] if name.lower().endswith(_COMPRESSED_SUFFIXES) else name
 
 
 def _holds_image(hdu: StoredHDU | HeldHDU) -> bool:

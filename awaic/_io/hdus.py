@@ -19,7 +19,7 @@ import numpy as np
 from astropy.io import fits
 
 from awaic._errors import InputError
-from awaic._model import sky
+from awaic._model import wcs_cards
 
 STORED_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError)
@@ -86,7 +86,7 @@ class StoredHDU:
     def _integer(self, key: str, default: int | None = None) -> int:
         value = self.value(key)
         value = default if value is None else value
-        if not isinstance(value, int) or (value < 0 and not key.endswith("BITPIX")):
+        if not isinstance(value, int) or isinstance(value, bool) or (value < 0 and not key.endswith("BITPIX")):
             raise InputError(f"it is damaged: {key} is {'missing' if value is None else repr(value)}")
         return value
 
@@ -107,12 +107,12 @@ class HeldHDU:
         return _value_of(header.cards[key]) if key in header else None
 
     def wcs_cards(self) -> list[str]:
-        with sky.quietly():
-            return [card.image for card in self.hdu.header.cards if sky.is_wcs_keyword(card.rawkeyword)]
+        with wcs_cards.quietly():
+            return [card.image for card in self.hdu.header.cards if wcs_cards.is_wcs_keyword(card.rawkeyword)]
 
     def pixels(self) -> np.ndarray:
         try:
-            with sky.quietly():
+            with wcs_cards.quietly():
                 return np.asarray(self.hdu.data)
         except (OSError, TypeError, ValueError) as error:
             raise InputError(f"its pixels cannot be read; is its file closed or truncated? ({error})") from error
@@ -120,7 +120,7 @@ class HeldHDU:
 
 def _value_of(card: fits.Card, text: str = "") -> Any:
     """None for a blank value, and the bare text of one that breaks the standard, such as a string without quotes."""
-    with sky.quietly():
+    with wcs_cards.quietly():
         try:
             value = card.rawvalue
         except (fits.VerifyError, ValueError):

@@ -6,7 +6,7 @@ import numpy as np
 from astropy import coordinates
 from astropy.io import fits
 
-from awaic._model import sky
+from awaic._model import wcs_cards
 from awaic._model.grid import Grid
 from awaic._model.products import Cards, Image
 from awaic._version import FORMAT_VERSION, __version__
@@ -25,6 +25,8 @@ def image_header(image: Image, grid: Grid, cards: Cards) -> fits.Header:
 
 def field_cards(grid: Grid) -> Cards:
     """The size and place of the grid, as the WISE Atlas gives them."""
+    if not grid.on_sky:
+        return {}
     rows, columns = grid.shape
     along_x, along_y = np.hypot(*grid.wcs.pixel_scale_matrix).tolist()
     cards: Cards = {
@@ -45,7 +47,7 @@ def field_cards(grid: Grid) -> Cards:
 
 
 def make_header(grid: Grid | None, cards: Cards) -> fits.Header:
-    header = grid.header if grid else fits.Header()
+    header = grid.header if grid and grid.on_sky else fits.Header()
     for key in ("DATE-OBS", "MJD-OBS", "DATE-END", "MJD-END", "DATE-BEG", "MJD-BEG", "DATE-AVG", "MJD-AVG"):
         if not str(header.get("RADESYS", "")).startswith("FK4"):
             header.remove(key, ignore_missing=True)
@@ -53,7 +55,7 @@ def make_header(grid: Grid | None, cards: Cards) -> fits.Header:
         "CREATOR": (f"awaic {__version__}", "Software that made this file"),
         "FORMATV": (FORMAT_VERSION, "Version of awaic's product format"),
     }
-    with sky.quietly():
+    with wcs_cards.quietly():
         for key, (value, comment) in {**cards, **software}.items():
             if isinstance(value, float) and not math.isfinite(value):
                 continue

@@ -1,9 +1,6 @@
 """Every way of naming or holding images, as one list of sources."""
 
-import glob
 import os
-import re
-import unicodedata
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -12,17 +9,16 @@ from typing import Any
 
 import numpy as np
 from astropy.io import fits
+from astropy.nddata import Cutout2D, NDData
+from astropy.units import Quantity
 from astropy.wcs import WCS
 
-from awaic._config.text import read_text
 from awaic._errors import InputError
-from awaic._io.fitsfile import FitsFile
-from awaic._model import sky
+from awaic._io.file_lists import expand
+from awaic._io.fitsfile import MOST_FRAMES, FitsFile
+from awaic._model import wcs_cards, wcs_fitting
 from awaic._model.frame import ALL_BITS, Frame
 from awaic._model.planes import ArrayPlane
-
-IN_MEMORY = "<given in memory>"
-"""Stands for images in the record of a run, so that a repeat cannot go on without them."""
 
 _UNCERTAINTY_KINDS = {"std": "sigma", "var": "variance", "ivar": "weight"}
 _HDUS = (fits.PrimaryHDU, fits.ImageHDU, fits.CompImageHDU)
@@ -30,7 +26,7 @@ _HDUS = (fits.PrimaryHDU, fits.ImageHDU, fits.CompImageHDU)
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A file, or an image in memory: an HDU, an HDUList, a CCDData or an array."""
+    """A file, or an image in memory: an HDU, an HDUList, an NDData or an array."""
 
     item: Any
     label: str
@@ -64,9 +60,9 @@ class Source:
         if data.dtype.kind not in "biuf":
             raise InputError(f"its pixels are of type {data.dtype}, not real numbers")
         wcs = getattr(item, "wcs", None)
-        if wcs is not None and not isinstance(wcs, WCS):
-            raise InputError(f"its WCS is a {type(wcs).__name__}; it has to be an astropy.wcs.WCS")
-        return FitsFile([_ArrayHDU(data, _header_of(item))], self.label, None if wcs is None else wcs.deepcopy())
+        if data.ndim < 2:
+            raise InputError("it holds no image")
+        return FitsFile([_ArrayHDU(data, _header_of(item))], self.label, fits_wcs(wcs, data.shape[-2:]))
 
     def complete(self, frame: Frame, plane: int) -> Frame:
         """Add what a CCDData holds beside its pixels and header. `plane` counts the frames of a cube."""
@@ -103,6 +99,30 @@ class _ArrayHDU:
         return self.data.shape
 
 
+def fits_wcs(wcs: Any, shape: tuple[int, ...]) -> WCS | None:
+    """A copy of any kind of WCS. None if there is none, or if it is astropy's empty one."""
+    if isinstance(wcs, WCS):
+        return wcs.deepcopy() if wcs.has_celestial else None
+    return None if wcs is None else wcs_fitting.from_any(wcs, (shape[0], shape[1]))
+
+
+def _as_image(value: Any) -> Any:
+    """One image in memory, however it is held, in a form that `Source` opens. None for anything else."""
+    if isinstance(value, np.ma.MaskedArray | Quantity) and _is_image_array(value):
+        return NDData(value)
+    if isinstance(value, (fits.HDUList, *_HDUS)) or _is_nddata(value) or _is_image_array(value):
+        return value
+    if isinstance(value, Cutout2D):
+        value = (value.data, value.wcs)
+    if not (isinstance(value, tuple | list) and len(value) == 2 and isinstance(value[0], np.ndarray)):
+        return None
+    data, place = value
+    if isinstance(place, fits.Header):
+        return NDData(data, meta=place)
+    is_wcs = hasattr(place, "pixel_to_world") or hasattr(place, "pixel_to_world_values")
+    return NDData(data, wcs=place) if is_wcs or (place is None and isinstance(value, tuple)) else None
+
+
 def _spread(values: np.ndarray, frame: Frame, plane: int) -> ArrayPlane:
     if np.ndim(values) > 2:
         values = values.reshape(-1, *values.shape[-2:])[plane]
@@ -122,7 +142,7 @@ def _is_image_array(item: Any) -> bool:
 
 def _header_of(item: Any) -> fits.Header:
     meta = getattr(item, "meta", None) or {}
-    with sky.quietly():
+    with wcs_cards.quietly():
         header = meta.copy() if isinstance(meta, fits.Header) else fits.Header()
         for key, value in meta.items() if isinstance(meta, Mapping) and not len(header) else ():
             with suppress(ValueError, TypeError):
@@ -136,6 +156,8 @@ def _header_of(item: Any) -> fits.Header:
 def gather(value: Any, key: str, base: Path) -> list[Source]:
     """The sources that an option names: paths, globs, ``@list`` files, images in memory, or any sequence of them."""
     items = list(_flatten(value, key, base))
+    if len(items) > MOST_FRAMES:
+        raise InputError(f"{key}: there are {len(items):,} files, and the limit for a run is {MOST_FRAMES:,}")
     return [Source(item, str(item) if isinstance(item, Path) else f"{key}[{n}]") for n, item in enumerate(items)]
 
 
@@ -143,74 +165,15 @@ def _flatten(value: Any, key: str, base: Path) -> Iterable[Any]:
     if value is None:
         return
     if isinstance(value, str | os.PathLike):
-        yield from _expand(os.fspath(value), key, base)
-    elif isinstance(value, (fits.HDUList, *_HDUS)) or _is_nddata(value) or _is_image_array(value):
-        yield value
+        yield from expand(os.fspath(value), key, base)
+    elif (image := _as_image(value)) is not None:
+        yield image
     elif hasattr(value, "files_filtered"):  # ccdproc's ImageFileCollection, which is slow to import
         yield from (Path(name).absolute() for name in value.files_filtered(include_path=True))
     elif isinstance(value, Iterable) and not isinstance(value, Mapping | bytes) and getattr(value, "ndim", None) != 0:
         for each in value:
             yield from _flatten(each, key, base)
     else:
-        raise InputError(f"{key}: needs paths, HDUs or CCDData, not {type(value).__name__} {value!r:.60}")
-
-
-def _expand(text: str, key: str, base: Path, lists: tuple[Path, ...] = ()) -> list[Path]:
-    path = _existing(text, base) or locate(text, base)
-    if text == IN_MEMORY:
-        raise InputError(f"input.{key} was given in memory to the run that is being repeated: give it again")
-    if not text.strip():
-        raise InputError(f"{key}: a path is empty")
-    if os.path.lexists(path):
-        if path.is_dir():
-            raise InputError(f"{key}: {path} is a directory; name its files, as in {path / '*.fits'}")
-        return [path]
-    if text.startswith("@"):
-        listing = locate(text[1:], base)
-        if listing in lists:
-            raise InputError(f"{listing}: the list includes itself")
-        names = (_uncommented(line, listing.parent) for line in read_text(listing).splitlines())
-        paths = [path for name in names if name for path in _expand(name, key, listing.parent, (*lists, listing))]
-        if not paths:
-            raise InputError(f"{key}: the list {listing} names no file")
-        return paths
-    if not re.search(r"[*?[]", text):
-        return [path]
-    matches = sorted(glob.glob(os.path.expanduser(text), root_dir=base, recursive=True))  # noqa: PTH111, PTH207
-    if not matches:
-        hint = ". An extension is chosen with instrument.image" * bool(re.search(r"\.\w+\[\w+\]$", text))
-        raise InputError(f"{key}: no file matches {path}{hint}")
-    return [locate(match, base) for match in matches]
-
-
-def _existing(text: str, base: Path) -> Path | None:
-    """macOS and Linux tools store an accent in different ways, and a C locale knows none, so each way is tried."""
-    forms = (text, *(unicodedata.normalize(form, text) for form in ("NFC", "NFD")))
-    spellings = dict.fromkeys([text, *(os.fsdecode(form.encode("utf-8", "surrogateescape")) for form in forms)])
-    return next(filter(os.path.lexists, (locate(spelling, base) for spelling in spellings)), None)
-
-
-def _uncommented(line: str, base: Path) -> str:
-    name = line.strip()
-    if name.startswith("#"):
-        return ""
-    if not _existing(name, base):
-        # A name may hold " #" too: the longest beginning that is a file is the name.
-        starts = [name[: mark.start()].strip() for mark in re.finditer(r"\s#", name)]
-        found = (start for start in reversed(starts) if _existing(_unquoted(start), base))
-        name = next(found, starts[0] if starts and name == _unquoted(name) else name)
-    return _unquoted(name)
-
-
-def _unquoted(name: str) -> str:
-    return name[1:-1] if len(name) > 1 and name[0] == name[-1] and name[0] in "'\"" else name
-
-
-def locate(text: str | Path, base: Path) -> Path:
-    """An absolute path, with ``~`` expanded, for one that is relative to `base`."""
-    if "\0" in str(text):
-        raise InputError(f"{text!r:.60} is not a path")
-    path = base.absolute() / os.path.expanduser(text)  # noqa: PTH111
-    tidy = Path(os.path.normpath(path))
-    # ".." after a link leads somewhere else than the tidy form says.
-    return tidy if ".." not in path.parts or os.path.realpath(tidy) == os.path.realpath(path) else path
+        raise InputError(
+            f"{key}: needs paths, HDUs, CCDData or pairs of array and WCS, not {type(value).__name__} {value!r:.60}"
+        )

@@ -1,18 +1,20 @@
 """A frame: metadata, lazy pixels, and the corrections that are applied as they are read."""
 
-from dataclasses import KW_ONLY, dataclass, replace
-from typing import TYPE_CHECKING, Literal
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from astropy.wcs import WCS
 
-from awaic._jit import kernel
 from awaic._model.cancel import raise_if_cancelled
 from awaic._model.geometry import Geometry
 from awaic._model.grid import Grid, Window, whole
 from awaic._model.mapping import PixelMapping
-from awaic._model.planes import Plane
+from awaic._model.pixel_kernels import blank_flagged, correct, repair
+from awaic._model.planes import ModelledNoise, Plane, RawPlane, as_float32
 from awaic._model.prf import PRF
+from awaic._model.stars import STARS
 
 if TYPE_CHECKING:
     from astropy.nddata import CCDData
@@ -78,6 +80,20 @@ class Frame:
     """Electrons per unit of `data`."""
     read_noise: float | None = None
     """In electrons."""
+    saturation: float | None = None
+    """The stored value from which a pixel is saturated, where no mask says so."""
+    section: Window | None = None
+    """The part that holds the sky. The rest, such as overscan, is blank."""
+    cut_from: tuple[int, int, int, int] | None = None
+    """For a cutout: the detector's x and y of its first pixel, and the detector's width and height. Zones need it."""
+    combined: bool = False
+    """Whether it is itself a stack or a mosaic."""
+    flux_scale: float | None = None
+    """A factor that puts `data` on the scale of the other frames, such as SCAMP's FLXSCALE."""
+    beam: tuple[float, float, float] | None = None
+    """BMAJ, BMIN and BPA of a radio map, in degrees."""
+    nominal_prf: PRF | None = None
+    """A model of the instrument's PRF, for HiRes when none is given and none can be measured."""
     prf: PRF | None = None
 
     profile: str = ""
@@ -86,10 +102,22 @@ class Frame:
     """The paths of the image and of its sidecars; empty for an image in memory."""
     uncertainty_origin: str = ""
     """How the pipeline made the uncertainties, if it did."""
+    keywords: Mapping[str, Any] = field(default_factory=dict)
+    """The header values that the run's stages asked for in their attribute ``keywords``; None if there is none."""
+    columns: Mapping[str, float] = field(default_factory=dict)
+    """What earlier stages measured of it, for ``frames.ecsv``."""
+    stars: Plane | None = None
+    """Its catalogue on disk, if stars were looked for. See `read_stars`."""
+    weight: float = 1.0
+    """Multiplies its weight in the co-add."""
+    sidereal: Geometry | None = None
+    """Its place among the stars, if `geometry` follows a moving object."""
     raw_level: float = 0.0
     """The median of the uncorrected pixels, from a sample."""
     raw_noise: float = 0.0
     """The background noise of the uncorrected pixels, from a sample."""
+    correlation: tuple[float, ...] = ()
+    """If it was resampled before: how its noise correlates between pixels that are 1, 2 and more apart."""
     scale: float = 1.0
     """The photometric factor: the `Scaler`'s, and any change of unit."""
     area_factor: float = 1.0
@@ -98,6 +126,10 @@ class Frame:
     """Subtracted after scaling. See `Backgrounds`."""
     flagged: Plane | None = None
     """One row of sorted flat indices: the pixels that an `OutlierFlagger` rejected."""
+    repaired: Plane | None = None
+    """The same for the pixels that take the mean of their good neighbours."""
+    saturated: Plane | None = None
+    """The same for the saturated pixels that are left out, because other frames have good ones there."""
 
     def __repr__(self) -> str:
         return f"<Frame {self.name}, {self.shape[1]} x {self.shape[0]}>"
@@ -137,10 +169,15 @@ class Frame:
         """
         raise_if_cancelled()
         window = window or whole(self.shape)
-        data = _as_float32(self.data.read(window))
-        priors = None if self.uncertainty is None else self._read_sigma(self.uncertainty, window)
+        if self.repaired is not None:
+            return self._read_repaired(self.repaired, window, sigma)
+        data = self.data.read_floats(window) if isinstance(self.data, RawPlane) else as_float32(self.data.read(window))
+        if isinstance(self.uncertainty, ModelledNoise):
+            priors = self.uncertainty.of(data) if sigma else None
+        else:
+            priors = None if self.uncertainty is None else self._read_sigma(self.uncertainty, window)
         bits = self.read_mask(window) if self.fatal_bits else None
-        _correct(
+        correct(
             data,
             _NO_VALUES if priors is None else priors,
             _NO_BITS if bits is None else bits,
@@ -150,8 +187,12 @@ class Frame:
             (window[0].start, window[1].start),
             self.shape,
         )
-        if self.flagged is not None:
-            _blank_flagged(data, self.flagged_pixels(), window[0].start, window[1].start, self.shape[1])
+        for view, span, part in zip((data, data.T), window, self.section or (), strict=False):
+            view[: max(part.start - span.start, 0)] = view[max(part.stop - span.start, 0) :] = np.nan
+        for listed in (self.flagged, self.saturated):
+            if listed is not None:
+                indices = listed.read(whole(listed.shape))[0].astype(np.int64, copy=False)
+                blank_flagged(data, indices, window[0].start, window[1].start, self.shape[1])
         return Pixels(data, priors if sigma else None)
 
     def read_mask(self, window: Window | None = None) -> np.ndarray | None:
@@ -172,6 +213,22 @@ class Frame:
             return np.empty(0, np.int64)
         return self.flagged.read(whole(self.flagged.shape))[0].astype(np.int64, copy=False)
 
+    def read_stars(self) -> np.ndarray:
+        """Its stars, the brightest first, as a structured array. It is empty if none were looked for.
+
+        Returns
+        -------
+        array
+            ``x`` and ``y`` are zero-based. ``flux`` and ``flux_error`` are in the units of the stored pixels, in an
+            aperture that scales with the seeing, and ``wide_flux`` and ``wide_flux_error`` in one that holds the
+            wings too, or NaN. ``fwhm`` is in pixels, ``ellipticity`` is 1 - b / a, and ``angle`` is that of the long
+            axis from x, in radians. ``flags`` is 0 for a good star, and else a sum of 1 (saturated), 2 (blended or
+            cut by a mask or an edge), 4 (wider than a star) and 8 (sharper than a star).
+        """
+        if self.stars is None or not self.stars.shape[0]:
+            return np.empty(0, STARS)
+        return self.stars.read(whole(self.stars.shape)).view(STARS)[:, 0]
+
     def to_ccddata(self) -> "CCDData":
         """The whole frame with its corrections, in units per frame pixel."""
         from astropy.nddata import CCDData, StdDevUncertainty
@@ -184,70 +241,27 @@ class Frame:
         meta = {key: value for key, value in known.items() if value is not None}
         uncertainty = None if pixels.sigma is None else StdDevUncertainty(pixels.sigma)
         unit = parse_unit(self.unit)
-        return CCDData(
-            pixels.data, unit=unit, wcs=self.wcs, mask=np.isnan(pixels.data), uncertainty=uncertainty, meta=meta
+        wcs = self.wcs if self.geometry.on_sky else None
+        return CCDData(pixels.data, unit=unit, wcs=wcs, mask=np.isnan(pixels.data), uncertainty=uncertainty, meta=meta)
+
+    def _read_repaired(self, listed: Plane, window: Window, sigma: bool) -> Pixels:
+        """With a margin, so that a pixel's value does not depend on the window."""
+        rows, columns = (
+            slice(max(s.start - 1, 0), min(s.stop + 1, n)) for s, n in zip(window, self.shape, strict=True)
         )
+        pixels = replace(self, repaired=None).read((rows, columns), sigma=sigma)
+        indices = listed.read(whole(listed.shape))[0].astype(np.int64, copy=False)
+        own = tuple(
+            slice(s.start - wide.start, s.stop - wide.start) for s, wide in zip(window, (rows, columns), strict=True)
+        )
+        planes = [plane for plane in (pixels.data, pixels.sigma) if plane is not None]
+        for plane in planes:
+            repair(plane, indices, rows.start, columns.start, self.shape[1])
+        return Pixels(planes[0][own].copy(), planes[1][own].copy() if len(planes) > 1 else None)
 
     def _read_sigma(self, plane: Plane, window: Window) -> np.ndarray:
         values = plane.read(window)
         if self.uncertainty_kind != "sigma":
             with np.errstate(invalid="ignore", divide="ignore"):
                 values = np.sqrt(values) if self.uncertainty_kind == "variance" else 1 / np.sqrt(values)
-        return _as_float32(values)
-
-
-def _as_float32(values: np.ndarray) -> np.ndarray:
-    if values.dtype == np.float32:
-        return values
-    with np.errstate(over="ignore"):
-        return values.astype(np.float32)
-
-
-@kernel
-def _correct(
-    data: np.ndarray,
-    sigma: np.ndarray,
-    bits: np.ndarray,
-    fatal: np.uint32,
-    factor: np.float32,
-    background: np.ndarray,
-    corner: tuple[int, int],
-    shape: tuple[int, int],
-) -> None:
-    """Scale, subtract the background and blank the bad pixels, in place. Empty `sigma` or `bits` mean none."""
-    blank, infinite = np.float32(np.nan), np.float32(np.inf)
-    rows, columns = data.shape
-    # The background's node rows, each interpolated along x once.
-    lines = np.empty((len(background), columns), np.float32)
-    last_x, last_y = background.shape[1] - 1, len(background) - 1
-    for column in range(columns):
-        along = (corner[1] + column) * last_x / max(shape[1] - 1, 1)
-        left = min(int(along), max(last_x - 1, 0))
-        for node in range(len(background)):
-            start = background[node, left]
-            lines[node, column] = start + (along - left) * (background[node, min(left + 1, last_x)] - start)
-    for row in range(rows):
-        along = (corner[0] + row) * last_y / max(shape[0] - 1, 1)
-        top = min(int(along), max(last_y - 1, 0))
-        values, below, above, share = data[row], lines[top], lines[min(top + 1, last_y)], np.float32(along - top)
-        for column in range(columns):
-            value = values[column] * factor - (below[column] + share * (above[column] - below[column]))
-            values[column] = value if abs(value) < infinite else blank
-        if sigma.size:
-            priors = sigma[row]
-            for column in range(columns):
-                prior = priors[column] * factor
-                priors[column] = prior
-                values[column] = values[column] if (prior > 0) & (prior < infinite) else blank
-        if bits.size:
-            flags = bits[row]
-            for column in range(columns):
-                values[column] = blank if flags[column] & fatal else values[column]
-
-
-@kernel
-def _blank_flagged(data: np.ndarray, flagged: np.ndarray, first_row: int, first_column: int, width: int) -> None:
-    for index in flagged:
-        row, column = index // width - first_row, index % width - first_column
-        if 0 <= row < data.shape[0] and 0 <= column < data.shape[1]:
-            data[row, column] = np.nan
+        return as_float32(values)

@@ -13,7 +13,7 @@ from astropy.wcs import WCS
 
 from awaic._errors import InputError
 from awaic._jit import inline, kernel
-from awaic._model import sky
+from awaic._model import celestial, wcs_cards, wcs_fitting
 from awaic._model.grid import states_pixel_area
 
 log = logging.getLogger("awaic")
@@ -28,26 +28,34 @@ class Geometry:
 
     Parameters
     ----------
-    wcs : `~astropy.wcs.WCS`
-        A two-dimensional celestial WCS, with any distortion that astropy knows.
+    wcs : `~astropy.wcs.WCS` or None
+        A two-dimensional celestial WCS, with any distortion that astropy knows. A frame that has none gets a stand-in
+        on which a pixel is one arcsecond, and which no product shows.
     shape : tuple of int
         Rows and columns.
 
     Attributes
     ----------
+    solved : bool
+        Whether it has a WCS: its own, or one from aligning it with other frames.
+    on_sky : bool
+        Whether that WCS gives true positions on the sky, and not just positions relative to other frames.
     pixel_area : float
         The nominal area of a pixel in square arcseconds.
     pixel_scales : tuple of float
         The nominal size of a pixel along x and y in arcseconds.
     """
 
-    def __init__(self, wcs: WCS, shape: tuple[int, int]) -> None:
+    def __init__(self, wcs: WCS | None, shape: tuple[int, int]) -> None:
+        self.solved = wcs is not None
+        wcs = celestial.stand_in_wcs(shape) if wcs is None else wcs
         if wcs.naxis != 2:
             wcs = wcs.celestial
         if not wcs.has_celestial:
             raise InputError("no celestial WCS; solve its astrometry first")
+        self.on_sky = celestial.is_on_sky(wcs)
         self.shape = (int(shape[0]), int(shape[1]))
-        self._packed = sky.pack_wcs(wcs)
+        self._packed = wcs_cards.pack_wcs(wcs)
         self._fit_mesh(wcs)
         self.pixel_scales, self.pixel_area = self._nominal_pixel(wcs)
         self._plans: dict[Any, Any] = {}
@@ -55,7 +63,7 @@ class Geometry:
     @property
     def wcs(self) -> WCS:
         """A new WCS object, the caller's own."""
-        wcs = sky.unpack_wcs(self._packed)
+        wcs = wcs_cards.unpack_wcs(self._packed)
         wcs.array_shape = self.shape
         return wcs
 
@@ -77,17 +85,17 @@ class Geometry:
 
     def lattice(self, intervals: int) -> tuple[np.ndarray, np.ndarray]:
         """x and y of evenly spaced points from corner to corner."""
-        rows, columns = self.shape
-        x, y = np.meshgrid(
-            np.linspace(-0.5, columns - 0.5, intervals + 1), np.linspace(-0.5, rows - 0.5, intervals + 1)
-        )
+        x, y = np.empty((2, intervals + 1, intervals + 1))
+        steps = np.arange(intervals + 1) / intervals
+        x[:], y[:] = steps * self.shape[1] - 0.5, steps[:, None] * self.shape[0] - 0.5
         return x, y
 
     def to_sky(self, x: Any, y: Any) -> np.ndarray:
         """ICRS unit vectors, along a new last axis, of zero-based pixel positions."""
         plane = self._to_plane(self._nodes, x, y)
-        squared = (plane**2).sum(axis=-1, keepdims=True) / 4
-        return sky.rotate(np.concatenate([plane, 1 - squared], axis=-1) / (1 + squared), self._axes)
+        vectors = np.empty((*plane.shape[:-1], 3))
+        _unproject(plane.reshape(-1, 2), self._axes, vectors.reshape(-1, 3))
+        return vectors
 
     def to_pixels(self, vectors: np.ndarray, within: float = np.pi) -> np.ndarray:
         """x and y, along the last axis, of ICRS unit vectors; NaN beyond `within` radians of the centre."""
@@ -96,8 +104,23 @@ class Geometry:
         _invert(self._nodes, *self.shape, self._axes, flat, 2 * np.tan(min(within, 3.0) / 2), pixels)
         return pixels.reshape(*vectors.shape[:-1], 2)
 
+    def fitted_wcs(self, x: np.ndarray, y: np.ndarray, vectors: np.ndarray, degree: int = 1) -> WCS:
+        """This WCS, changed so that some pixels fall on other places. It keeps its distortion.
+
+        Parameters
+        ----------
+        x, y : array
+            Zero-based pixel positions that span the frame, such as those of `lattice`.
+        vectors : array
+            The ICRS unit vectors that they are to have, along the last axis.
+        degree : int
+            Of the polynomial that may change, beside a turn of the sky. 0 moves the frame rigidly.
+        """
+        return wcs_fitting.refitted(self.wcs, np.ravel(x), np.ravel(y), np.reshape(vectors, (-1, 3)), degree)
+
     def _to_plane(self, nodes: np.ndarray, x: Any, y: Any) -> np.ndarray:
-        points = np.stack(np.broadcast_arrays(x, y), axis=-1).astype(float)
+        points = np.empty((*np.broadcast(x, y).shape, 2))
+        points[..., 0], points[..., 1] = x, y
         _forward(nodes, *self.shape, points.reshape(-1, 2))
         return points
 
@@ -105,15 +128,15 @@ class Geometry:
         intervals = 16
         while True:
             x, y = self.lattice(intervals)
-            vectors = sky.pixels_to_vectors(wcs, x, y)
+            vectors = celestial.pixels_to_vectors(wcs, x, y)
             if not np.isfinite(vectors).all():
                 raise InputError("its WCS puts part of the image off the sky; cut out the part that you need")
             center = vectors[intervals // 2, intervals // 2]
             self._axes = _axes_about(center)
-            self.radius = float(sky.separation(vectors, center).max())
+            self.radius = float(celestial.separation(vectors, center).max())
             if not 0 < self.radius < 2.5:
                 raise InputError(f"its WCS spans {np.degrees(2 * self.radius):.3g} degrees; cut out a smaller part")
-            local = sky.rotate(vectors, self._axes.T)
+            local = celestial.rotate(vectors, self._axes.T)
             self._nodes = np.ascontiguousarray(2 * local[..., :2] / (1 + local[..., 2:]))
             guess = self._to_plane(np.ascontiguousarray(self._nodes[::2, ::2]), x, y)
             error = np.abs(guess - self._nodes).max() / (2 * self.radius / np.hypot(*self.shape))
@@ -127,7 +150,7 @@ class Geometry:
     def _nominal_pixel(self, wcs: WCS) -> tuple[tuple[float, float], float]:
         x, y = (self.shape[1] - 1) / 2, (self.shape[0] - 1) / 2
         points = self._to_plane(self._nodes, [x, x + 1, x], [y, y, y + 1])
-        measured = (points[1:] - points[0]).T / sky.ARCSEC
+        measured = (points[1:] - points[0]).T / celestial.ARCSEC
         area = abs(np.linalg.det(measured))
         if not area > 0:
             raise InputError("its WCS matrix is singular")
@@ -196,6 +219,15 @@ def _forward(nodes: np.ndarray, rows: int, columns: int, points: np.ndarray) -> 
             points[n, 0], points[n, 1], _, _, _, _ = _evaluate(nodes, rows, columns, points[n, 0], points[n, 1])
         else:
             points[n, 0] = points[n, 1] = np.nan
+
+
+@kernel
+def _unproject(plane: np.ndarray, axes: np.ndarray, vectors: np.ndarray) -> None:
+    for n in range(len(plane)):
+        p, q = plane[n, 0], plane[n, 1]
+        squared = (p * p + q * q) / 4
+        for k in range(3):
+            vectors[n, k] = (p * axes[0, k] + q * axes[1, k] + (1 - squared) * axes[2, k]) / (1 + squared)
 
 
 @kernel

@@ -1,7 +1,7 @@
 """The output grid, and the tiles that are cut from it."""
 
 import threading
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,8 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from awaic._errors import InputError
-from awaic._model import sky
+from awaic._model import celestial, wcs_cards
+from awaic._model.zenithal import Zenithal
 
 Window = tuple[slice, slice]
 """Rows and columns of an image, each a slice with a start and a stop inside it."""
@@ -39,8 +40,13 @@ def states_pixel_area(wcs: WCS, measured: float) -> bool:
 def _areas(wcs: WCS, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Of the pixels at these positions, in square arcseconds."""
     steps = np.array([[-0.5, 0.5, 0.5, -0.5], [-0.5, -0.5, 0.5, 0.5]])[:, :, None]
-    a, b, c, d = sky.pixels_to_vectors(wcs, x + steps[0], y + steps[1])
-    return np.asarray(np.linalg.norm(np.cross(c - a, d - b), axis=-1) / 2 / sky.ARCSEC**2)
+    a, b, c, d = celestial.pixels_to_vectors(wcs, x + steps[0], y + steps[1])
+    return np.asarray(np.linalg.norm(np.cross(c - a, d - b), axis=-1) / 2 / celestial.ARCSEC**2)
+
+
+@lru_cache(maxsize=16)
+def _zenithal(packed: bytes) -> Zenithal | None:
+    return Zenithal.of(wcs_cards.unpack_wcs(packed))
 
 
 class Grid:
@@ -65,11 +71,11 @@ class Grid:
         wcs = wcs if wcs.naxis == 2 else wcs.celestial
         if not wcs.has_celestial:
             raise InputError("the grid needs a celestial WCS")
-        if sky.has_tables(wcs):
+        if wcs_cards.has_tables(wcs):
             raise InputError("the grid's WCS cannot hold distortion look-up tables")
         if len(shape) != 2 or min(shape) < 1:
             raise InputError(f"the grid's shape must be two positive numbers, not {shape}")
-        self._packed = sky.pack_wcs(wcs)
+        self._packed = wcs_cards.pack_wcs(wcs)
         self._zoom = 1.0
         self.shape = (int(shape[0]), int(shape[1]))
         self.origin = (0, 0)
@@ -92,6 +98,11 @@ class Grid:
         return float(np.sqrt(self.pixel_area))
 
     @property
+    def on_sky(self) -> bool:
+        """False for frames that have no WCS. An arcsecond then stands for a pixel of the best frame."""
+        return celestial.is_on_sky(self._thread_wcs())
+
+    @property
     def window(self) -> Window:
         """The slices that place this tile in the whole grid."""
         (row, column), (rows, columns) = self.origin, self.shape
@@ -100,7 +111,7 @@ class Grid:
     @property
     def wcs(self) -> WCS:
         """A new WCS object for this grid or tile, the caller's own."""
-        wcs = sky.unpack_wcs(self._packed)
+        wcs = wcs_cards.unpack_wcs(self._packed)
         if self._zoom != 1 or self.origin != (0, 0):
             wcs.wcs.crpix = (wcs.wcs.crpix - 0.5) / self._zoom + 0.5 - self.origin[::-1]
             if wcs.wcs.has_cd():
@@ -117,7 +128,7 @@ class Grid:
     @property
     def header(self) -> fits.Header:
         """The WCS as FITS cards."""
-        return sky.wcs_header(self.wcs)
+        return wcs_cards.wcs_header(self.wcs)
 
     def cut(self, window: Window) -> "Grid":
         """The part of this grid in `window`, which may reach past its edges."""
@@ -139,13 +150,18 @@ class Grid:
     def to_sky(self, x: Any, y: Any) -> np.ndarray:
         """ICRS unit vectors, along a new last axis, of zero-based pixel positions."""
         x, y = np.broadcast_arrays(np.add(x, self.origin[1] + 0.5), np.add(y, self.origin[0] + 0.5))
-        return sky.pixels_to_vectors(self._thread_wcs(), x * self._zoom - 0.5, y * self._zoom - 0.5)
+        x, y = x * self._zoom - 0.5, y * self._zoom - 0.5
+        plain = _zenithal(self._packed)
+        return plain.to_sky(x, y) if plain else celestial.pixels_to_vectors(self._thread_wcs(), x, y)
 
     def to_pixels(self, vectors: np.ndarray) -> np.ndarray:
         """x and y, along the last axis, of ICRS unit vectors."""
         if not vectors.size:
             return np.empty((*vectors.shape[:-1], 2))
-        pixels = np.stack(sky.vectors_to_pixels(self._thread_wcs(), vectors), axis=-1)
+        if plain := _zenithal(self._packed):
+            pixels = plain.to_pixels(vectors)
+        else:
+            pixels = np.stack(celestial.vectors_to_pixels(self._thread_wcs(), vectors), axis=-1)
         return (pixels + 0.5) / self._zoom - 0.5 - self.origin[::-1]
 
     def _area_error(self, vectors: np.ndarray) -> float:
@@ -162,8 +178,8 @@ class Grid:
         vectors = self.to_sky(*np.meshgrid(np.linspace(-0.5, columns - 0.5, 9), np.linspace(-0.5, rows - 0.5, 9)))
         if not np.isfinite(vectors).all():
             return np.array([0.0, 0.0, 1.0]), np.pi
-        radius = float(sky.separation(vectors, vectors[4, 4]).max())
-        return vectors[4, 4], 1.02 * radius + self.pixel_scale * sky.ARCSEC if radius < 1 else np.pi
+        radius = float(celestial.separation(vectors, vectors[4, 4]).max())
+        return vectors[4, 4], 1.02 * radius + self.pixel_scale * celestial.ARCSEC if radius < 1 else np.pi
 
     @cached_property
     def _node_cache(self) -> dict[int, Any]:
@@ -185,5 +201,5 @@ class Grid:
         if self._packed not in cache:
             if len(cache) > 8:
                 cache.clear()
-            cache[self._packed] = sky.unpack_wcs(self._packed)
+            cache[self._packed] = wcs_cards.unpack_wcs(self._packed)
         return cache[self._packed]

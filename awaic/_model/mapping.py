@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from awaic._jit import inline, kernel
-from awaic._model import sky
+from awaic._model import celestial
 from awaic._model.geometry import Geometry
 from awaic._model.grid import Grid, Window
 
@@ -74,7 +74,7 @@ class PixelMapping:
     def mesh(self, margin: float = 0.0) -> Mesh | None:
         """The mesh over the grid pixels within `margin` frame pixels of the frame, or None if there are none."""
         geometry, cell = self._geometry, self._plan()[0]
-        reach = geometry.radius + 2 * (margin * geometry.pixel_scale + cell * self._grid.pixel_scale) * sky.ARCSEC
+        reach = geometry.radius + 2 * (margin * geometry.pixel_scale + cell * self._grid.pixel_scale) * celestial.ARCSEC
         # Cells are laid out on the whole grid, so a pixel gets the same polynomial whichever tile it is in.
         part = self._grid if cell >= 32 else self._part_near(reach)
         if part is None:
@@ -118,7 +118,7 @@ class PixelMapping:
         first_row, first_column, vectors = _node_vectors(grid, LARGEST_CELL)
         step = LARGEST_CELL // 2
         # The frame's own points miss the rows around a projection's pole; the grid's nodes miss its limb.
-        near = sky.separation(vectors, self._geometry.center) < reach + step * grid.pixel_scale * sky.ARCSEC
+        near = celestial.separation(vectors, self._geometry.center) < reach + step * grid.pixel_scale * celestial.ARCSEC
         nodes = np.argwhere(near) * step + (first_row - grid.origin[0], first_column - grid.origin[1])
         own = grid.to_pixels(self._geometry.to_sky(*self._geometry.lattice(8))).reshape(-1, 2)[:, ::-1]
         points = np.vstack([nodes, own[np.isfinite(own).all(axis=1)]])

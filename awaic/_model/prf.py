@@ -1,5 +1,7 @@
 """Point response functions, in detector pixels."""
 
+import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -7,10 +9,12 @@ from typing import Literal, Protocol
 
 import numpy as np
 
+from awaic._errors import InputError
 from awaic._model.grid import Window, whole
-from awaic._model.planes import Plane
+from awaic._model.planes import ArrayPlane, Plane
 
 Shape = Literal["gaussian", "moffat", "airy"]
+RADIUS_IN_WIDTHS = {"gaussian": 2.0, "moffat": 8.0, "airy": 8.0}
 
 
 class Profile(Protocol):
@@ -117,6 +121,69 @@ class PRF:
     key: str
     centers: tuple[tuple[float, float], ...] = ()
     """Zero-based x and y of each zone's centre. Empty for a single profile."""
+
+    @classmethod
+    def from_fwhm(cls, fwhm: float, profile: Shape = "gaussian", beta: float = 3.0) -> "PRF":
+        """A round PRF.
+
+        Parameters
+        ----------
+        fwhm : float
+            In detector pixels, with the pixel included.
+        profile : {"gaussian", "moffat", "airy"}
+        beta : float
+            The exponent of the Moffat profile.
+
+        Examples
+        --------
+        >>> round(PRF.from_fwhm(2.5, "moffat").fwhm, 1)
+        2.5
+        """
+        if not (0.5 <= fwhm <= 100 and beta > 1 and profile in RADIUS_IN_WIDTHS):
+            raise InputError(
+                f"a PRF needs a FWHM from 0.5 to 100 pixels, a beta over 1 and one of {', '.join(RADIUS_IN_WIDTHS)}, "
+                f"not {fwhm}, {beta} and {profile!r}"
+            )
+        made = AnalyticProfile(profile, (float(fwhm),) * 2, float(beta), RADIUS_IN_WIDTHS[profile] * float(fwhm))
+        return cls((made,), repr(made))
+
+    @classmethod
+    def from_array(
+        cls,
+        image: np.ndarray,
+        oversampling: float = 1,
+        center: tuple[float, float] | None = None,
+        zones: Sequence[tuple[float, float]] = (),
+    ) -> "PRF":
+        """A PRF from the image of a point source, as the detector records it.
+
+        Parameters
+        ----------
+        image : array
+            It need not be normalised. With `zones`, a cube with an image for each.
+        oversampling : float
+            Its pixels for each detector pixel, along a side.
+        center : pair of float, optional
+            Zero-based x and y of the source in it. Default: the middle.
+        zones : sequence of pairs
+            The detector's x and y at the centre of each zone.
+
+        Examples
+        --------
+        >>> y, x = np.mgrid[-20:21, -20:21] / 4
+        >>> round(PRF.from_array(0.5 ** (x**2 + y**2), oversampling=4).fwhm, 1)
+        2.0
+        """
+        images = np.array(image, np.float32, ndmin=3)
+        if images.ndim != 3 or len(images) != max(len(zones), 1) or not oversampling > 0:
+            raise InputError("a PRF needs one image, or one for each zone, and an oversampling over 0")
+        if not (np.nan_to_num(images).max(axis=(1, 2)) > 0).all():
+            raise InputError("a PRF's image needs positive pixels")
+        x, y = ((images.shape[2] - 1) / 2, (images.shape[1] - 1) / 2) if center is None else map(float, center)
+        ratio, centers = (float(oversampling),) * 2, tuple((float(a), float(b)) for a, b in zones)
+        digest = hashlib.sha256(images.tobytes() + repr((images.shape, ratio, x, y, centers)).encode())
+        profiles = tuple(ImageProfile(ArrayPlane(each), ratio, (x, y)) for each in images)
+        return cls(profiles, digest.hexdigest()[:32], centers if len(centers) > 1 else ())
 
     def __hash__(self) -> int:
         return hash(self.key)

@@ -62,6 +62,8 @@ class Scaling:
     _: KW_ONLY
     zero_point: float | None = None
     """The zero point that the frames have once they are scaled."""
+    columns: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    """Figures for ``frames.ecsv``, one for each frame."""
     products: Products = field(default_factory=Products)
 
 
@@ -88,6 +90,8 @@ class Outliers:
     flagged: Sequence[np.ndarray]
     """For each frame, the flat indices of the pixels to leave out. It is read one frame at a time, so may be lazy."""
     _: KW_ONLY
+    repaired: Sequence[np.ndarray] = ()
+    """The same for pixels that take the mean of their neighbours instead, because no other frame covers them."""
     dropped: Mapping[int, str] = field(default_factory=dict)
     """Frames to leave out, by position in the stack, each with the reason."""
     products: Products = field(default_factory=Products)

@@ -6,7 +6,7 @@ from typing import Any, overload
 
 import numpy as np
 
-from awaic._model import sky
+from awaic._model import celestial
 from awaic._model.frame import Frame
 from awaic._model.grid import Grid
 
@@ -24,6 +24,8 @@ class Stack(Sequence[Frame]):
     magnitude : float
         A power of two near the noise of the run's frames. Kernels divide by it, so that squares and inverse squares
         fit in float32 whatever the unit.
+    fwhm : float
+        The median width of the stars of the run's frames in arcseconds, or 0 if none was measured.
     has_uncertainty : bool
         Whether every frame of the run has 1-sigma priors.
     """
@@ -32,6 +34,8 @@ class Stack(Sequence[Frame]):
         self._frames = tuple(frames)
         self.positions = list(range(len(self._frames)))
         self.has_uncertainty = all(frame.uncertainty is not None for frame in self._frames)
+        widths = [f.columns["fwhm"] * f.geometry.pixel_scale for f in self._frames if "fwhm" in f.columns]
+        self.fwhm = float(np.median(widths)) if widths else 0.0
         sizes = [size for frame in self._frames if (size := frame.noise or abs(frame.raw_level * frame.factor))]
         self.magnitude = float(2 ** np.round(np.log2(np.median(sizes)))) if sizes else 1.0
 
@@ -54,7 +58,7 @@ class Stack(Sequence[Frame]):
         part = object.__new__(Stack)
         part._frames = tuple(self._frames[index] for index in chosen)
         part.positions = [self.positions[index] for index in chosen]
-        part.has_uncertainty, part.magnitude = self.has_uncertainty, self.magnitude
+        part.has_uncertainty, part.magnitude, part.fwhm = self.has_uncertainty, self.magnitude, self.fwhm
         return part
 
     def near(self, grid: Grid) -> "Stack":
@@ -63,7 +67,7 @@ class Stack(Sequence[Frame]):
             return self
         centers, radii = self._circles
         center, radius = grid._cap
-        return self.select(np.flatnonzero(sky.separation(centers, center) <= radii + radius).tolist())
+        return self.select(np.flatnonzero(celestial.separation(centers, center) <= radii + radius).tolist())
 
     @cached_property
     def pixel_scale(self) -> float:
@@ -84,5 +88,5 @@ class Stack(Sequence[Frame]):
     def _circles(self) -> tuple[np.ndarray, np.ndarray]:
         reach: list[Any] = [_KERNEL_REACH + (frame.prf.radius if frame.prf else 0) for frame in self._frames]
         shapes = [frame.geometry for frame in self._frames]
-        margins = 1.5 * sky.ARCSEC * np.multiply(reach, [shape.pixel_scale for shape in shapes])
+        margins = 1.5 * celestial.ARCSEC * np.multiply(reach, [shape.pixel_scale for shape in shapes])
         return np.array([shape.center for shape in shapes]), margins + [shape.radius for shape in shapes]

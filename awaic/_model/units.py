@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import astropy.units as u
 
-from awaic._model import sky
+from awaic._model import wcs_cards
 
 _SPELLINGS = {
     "dn": "DN",
@@ -28,6 +28,20 @@ _SPELLINGS = {
     "ujy": "uJy",
     "njy": "nJy",
     "ster": "sr",
+    "str": "sr",
+    "sterad": "sr",
+    "cnt": "ct",
+    "cnts": "ct",
+    "cts": "ct",
+    "cps": "ct / s",
+    "dns": "DN",
+    "photon": "ph",
+    "photons": "ph",
+    "elec": "electron",
+    "px": "pix",
+    "secs": "s",
+    "unitless": "",
+    "dimensionless": "",
     "steradian": "sr",
     "kelvin": "K",
     "sr": "sr",
@@ -48,15 +62,20 @@ def parse_unit(text: str | None) -> u.UnitBase:
     if not text or not text.strip():
         return u.dimensionless_unscaled
     spelled = re.sub(r"(?i)\be-(?!\d)", "electron", text.strip())
+    spelled = re.sub(r"(?i)\b(data|digital)[ _]?(value|number|unit)s?\b", "DN", spelled)
     spelled = re.sub(r"(?i)\s+per\s+", "/", spelled)
     spelled = re.sub(r"(?i)\bMJY(?=\s*/\s*(beam|pix))", lambda m: "mJy" if m[0].isupper() else m[0], spelled)
     spelled = re.sub(
         r"\b[A-Za-z]+(?![A-Za-z])", lambda m: _CAPITALS.get(m[0]) or _SPELLINGS.get(m[0].lower(), m[0]), spelled
     )
-    with sky.quietly(), u.add_enabled_units(u.photometric):
+    with wcs_cards.quietly(), u.add_enabled_units(u.photometric):
         unit = u.Unit(spelled, parse_strict="silent")
     # Magnitudes and decibels are no multiples of anything.
     return unit if isinstance(unit, u.UnitBase) else u.UnrecognizedUnit(spelled)
+
+
+def is_logarithmic(text: str | None) -> bool:
+    return bool(re.match(r"(?i)\s*((ab|st|vega)?\s?mag(nitude)?s?|dB|dex|log(10)?|ln)(?![a-z])", text or ""))
 
 
 def is_known(text: str | None) -> bool:

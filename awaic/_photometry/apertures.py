@@ -16,7 +16,7 @@ RADII = np.concatenate([np.arange(*run) for run in _RUNS]).round(2)
 
 _COLUMNS = {
     "radius": "Of a circle, in co-add pixels",
-    "radius_arcsec": "The same on the sky",
+    "radius_arcsec": "The same on the sky or, for frames with no WCS, in their pixels",
     "noise_factor": "Multiplies the root of the sum of the variances in the circle, to give the error of its sum",
     "error": "The 1-sigma error of its sum on blank sky, at the median depth",
     "correction": "Multiplies its sum to give the whole flux of a star at its centre",
@@ -33,10 +33,10 @@ def table_of(
     return Table(columns, names=list(_COLUMNS), descriptions=_COLUMNS)
 
 
-def look_up(table: "Table", radius: Any) -> "Row | Table":
+def look_up(table: "Table", radius: Any, on_sky: bool = True) -> "Row | Table":
     known = {name: np.asarray(table[name], float) for name in _COLUMNS}
     pixel_scale = known["radius_arcsec"][0] / known["radius"][0]
-    radii = _in_pixels(radius, pixel_scale)
+    radii = _in_pixels(radius, pixel_scale if on_sky else np.nan)
     wanted = np.atleast_1d(radii)
     # Well within a pixel the image is flat, so a sum and its error grow with the area.
     inside = np.minimum(wanted / known["radius"][0], 1)

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from awaic._model.stages import Interpolator
-from awaic._photometry.bench import SIDE, WIDEST_REACH, Bench, Placement
+from awaic._model.interpolator import Interpolator
+from awaic._photometry.stand_ins import SIDE, WIDEST_REACH, Bench, Placement
 
 _MOST_CELLS_A_SIDE = 16
 _NEGLIGIBLE = 1e-3
@@ -62,11 +62,24 @@ def _responses(bench: Bench, numbers: list[int], count: int, cell: int, jitter: 
     return np.nan_to_num(bench.coadd(images, count, cell))
 
 
-def noise_factors(covariance: np.ndarray, radii: np.ndarray) -> np.ndarray:
+def with_correlated_frames(covariance: np.ndarray, correlation: np.ndarray, stretch: float) -> np.ndarray:
+    """The covariance if the frames' own pixels correlate so, along each axis. A frame pixel spans `stretch`."""
+    reach = math.ceil((len(correlation) + 1) * stretch)
+    shares = np.interp(
+        np.abs(np.arange(-reach, reach + 1)) / stretch, range(len(correlation) + 2), [1, *correlation, 0]
+    )
+    shares *= (1 + 2 * correlation.sum()) / shares.sum()
+    for _ in range(2):
+        covariance = np.array([np.convolve(row, shares) for row in covariance]).T
+    return covariance
+
+
+def noise_factors(covariance: np.ndarray, radii: np.ndarray, stated: float | None = None) -> np.ndarray:
     """The error of a circle's sum over the root of its summed variances, on average over its place in a pixel.
 
     Pixels are flat, so two points of the image have the covariance of the pixels, interpolated bilinearly. The
     variance of the sum is its integral over offsets, each times the area that the circle shares with its shifted copy.
+    `stated` is the variance that a pixel is said to have, if that is not the middle of `covariance`.
     """
     middle = len(covariance) // 2
     parts = int(np.clip(200 // len(covariance), 1, 12))
@@ -81,4 +94,4 @@ def noise_factors(covariance: np.ndarray, radii: np.ndarray) -> np.ndarray:
     apart = np.minimum(np.bincount(rings, distances) / np.maximum(counts, 1) / (2 * radii[:, None]), 1)
     shared = (np.arccos(apart) - apart * np.sqrt(1 - apart**2)) * 2 / np.pi
     variance = (shared * np.bincount(rings, fine.ravel())).sum(axis=1) / parts**2
-    return np.sqrt(variance.clip(0) / covariance[middle, middle])
+    return np.sqrt(variance.clip(0) / (stated or covariance[middle, middle]))

@@ -1,23 +1,20 @@
 """The photometric products: coadd-psf, the table of apertures, and their keywords."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
 
 import numpy as np
 
+from awaic._engine.job import Job
 from awaic._io.headers import field_cards
-from awaic._model import sky
+from awaic._model import celestial
 from awaic._model.grid import Grid
+from awaic._model.interpolator import Interpolator
 from awaic._model.planes import ArrayPlane
 from awaic._model.products import Cards, Image, Products
 from awaic._model.stack import Stack
-from awaic._model.stages import Interpolator
 from awaic._photometry import apertures, noise, psf
-from awaic._photometry.bench import WIDEST_REACH, Bench, Placement, groups_of, tangent_wcs
+from awaic._photometry.stand_ins import WIDEST_REACH, Bench, Placement, groups_of, tangent_wcs
 from awaic._photometry.statistics import pixel_cards
-from awaic._run.job import Job
-
-if TYPE_CHECKING:
-    from awaic._run.result import Result
 
 # Grid pixels to a frame pixel. On a finer grid even a star's core would outgrow the test images.
 _FINEST = 32
@@ -28,11 +25,10 @@ class _Unmeasurable(Exception):
     """The interpolator cannot work on the test images."""
 
 
-def measure(stack: Stack, result: "Result", job: Job) -> Products:
-    """Measure the finished co-add. ``coadd-psf`` and the aperture corrections need frames with a PRF."""
-    depth = result.metrics["interpolator"]["median_depth"]
-    planes = [result.images[name].pixels for name in ("coadd-int", "coadd-cov")]
-    uncertainty = result.images["coadd-unc"].pixels if "coadd-unc" in result else None
+def measure(stack: Stack, images: Mapping[str, Image], depth: float, job: Job) -> Products:
+    """Measure a finished co-add of this median depth. ``coadd-psf`` and aperture corrections need a PRF."""
+    planes = [images[name].pixels for name in ("coadd-int", "coadd-cov")]
+    uncertainty = images["coadd-unc"].pixels if "coadd-unc" in images else None
     lag = max(6, 3 * stack[0].prf.fwhm if stack[0].prf else 0) * stack.pixel_scale / job.grid.pixel_scale
     products = Products(cards=field_cards(job.grid) | pixel_cards(planes[0], planes[1], uncertainty, depth, lag))
     groups = groups_of(stack, job.grid, depth)
@@ -64,10 +60,24 @@ def _add_photometry(products: Products, groups: list[list[Placement]], job: Job)
         # A profile that was cut off keeps the share of the flux that it has.
         profile /= profile.sum() / stars.oversampling**2 if stars.cell < 2 * WIDEST_REACH else 1
         fwhm, enclosed = psf.width_and_growth(profile, stars.oversampling, radii)
-        products.cards["PSFFWHM"] = (round(fwhm * scale, 4), "[arcsec] FWHM of a star in the co-add")
+        unit = "arcsec" if job.grid.on_sky else "frame pixel"
+        products.cards["PSFFWHM"] = (round(fwhm * scale, 4), f"[{unit}] FWHM of a star in the co-add")
         products.images["coadd-psf"] = _image(profile, stars.oversampling, job.grid)
     sigma = float(products.cards.get("MEDUNC", products.cards.get("ROBSIG", (np.nan,)))[0])
-    factors = noise.noise_factors(covariance, radii)
+    stated = None
+    if 2 * len(resampled := [each.frame.correlation for each in placements if each.frame.correlation]) > len(
+        placements
+    ):
+        correlation, middle = np.median(resampled, axis=0), len(covariance) // 2
+        stated = float(covariance[middle, middle]) if "MEDUNC" in products.cards else None
+        stretch = float(np.median([each.density for each in placements])) ** -0.5
+        covariance = noise.with_correlated_frames(covariance, correlation, stretch)
+        products.cards["NOISCORR"] = (round(float(correlation[0]), 3), "Correlation of the frames' adjacent pixels")
+        products.notes.append(
+            f"The frames were resampled before: their adjacent pixels correlate by {correlation[0]:.2f}. The errors in "
+            "apertures.ecsv allow for that."
+        )
+    factors = noise.noise_factors(covariance, radii, stated)
     products.tables["apertures"] = apertures.table_of(radii, factors, enclosed, scale, sigma)
 
 
@@ -92,7 +102,7 @@ def _image(profile: np.ndarray, oversampling: int, grid: Grid) -> Image:
     """Its WCS has the grid's axes, and its reference pixel is the star."""
     own = grid.wcs
     middle = grid.to_sky((grid.shape[1] - 1) / 2, (grid.shape[0] - 1) / 2)
-    center = np.nan_to_num(sky.vectors_to_world(own, middle))[[own.wcs.lng, own.wcs.lat]]
+    center = np.nan_to_num(celestial.vectors_to_world(own, middle))[[own.wcs.lng, own.wcs.lat]]
     wcs = tangent_wcs(own.pixel_scale_matrix / oversampling, (len(profile) // 2,) * 2, center.tolist())
     wcs.wcs.ctype = [f"{name[:4]}-TAN" for name in own.wcs.ctype]
     wcs.wcs.radesys, wcs.wcs.equinox = own.wcs.radesys, own.wcs.equinox

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from awaic._photometry.bench import SIDE, WIDEST_REACH, Bench, Placement
+from awaic._photometry.stand_ins import SIDE, WIDEST_REACH, Bench, Placement
 
 # In samples. A profile that is narrower on the grid is oversampled, so that it can be interpolated.
 _LEAST_FWHM = 2.5

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from awaic._model import robust
 from awaic._model.planes import Plane
 from awaic._model.products import Cards
 
@@ -64,7 +65,7 @@ def _noise(values: np.ndarray, lag: int) -> float | None:
     """From differences along rows, so that gradients and galaxies do not count."""
     steps = np.abs(values[:, lag:] - values[:, :-lag])
     steps = steps[np.isfinite(steps)]
-    return 1.4826 * float(np.median(steps)) / math.sqrt(2) if steps.size else None
+    return robust.sigma(steps) / math.sqrt(2) if steps.size else None
 
 
 def _rounded(value: float | np.floating) -> float:

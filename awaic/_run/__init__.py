@@ -1,1 +1,1 @@
-"""Running a pipeline: its steps, scheduling, memory and checkpoints."""
+"""The order of the work, and the functions that users call."""

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from awaic._config.configuration import Choice
+from awaic._engine.job import Job
+from awaic._engine.tiling import Footprint, Tiles
 from awaic._model.grid import Grid
 from awaic._model.products import Image, Products, TileImages
 from awaic._model.stack import Stack
-from awaic._run.gridding import missed
-from awaic._run.job import Job
-from awaic._run.tiling import Footprint
+from awaic._plan.gridding import missed
+from awaic._plan.limits import footprint_of
 
 # For each field of `TileImages`: the product, its FILETYPE, and its value where there are no frames.
 _IMAGES = {
@@ -20,24 +21,31 @@ _IMAGES = {
     "uncertainty": ("coadd-unc", "1-sigma uncertainty image", np.nan),
     "scatter": ("coadd-std", "1-sigma scatter image", np.nan),
 }
-RASTERS = len(_IMAGES)
 _SAMPLE = 250_000
+_BATCH = 16
 
-
-def footprint_of(plugin: Any, stack: Stack, grid: Grid) -> Footprint | None:
-    return plugin.footprint(stack, grid) if hasattr(plugin, "footprint") else None
+Finished = tuple[dict[str, np.ndarray], tuple[int, float, float]]
+"""A tile's images, and the number, the least depth and the greatest depth of its covered pixels."""
 
 
 def coadd(choice: Choice, stack: Stack, job: Job) -> Products:
-    tiles = job.tiles(stack, footprint_of(choice.plugin, stack, job.grid))
+    footprint, state = footprint_of(choice.plugin, stack, job.grid) or Footprint(), job.load()
+    whole = footprint.cost(max(job.grid.shape), stack, job.grid)
+    small_and_deep = max(job.grid.shape) <= footprint.side and len(stack) >= 4 * _BATCH and 4 * whole <= job.memory
+    # A checkpoint counts tiles, so a run goes on in the way in which it began.
+    by_frames = small_and_deep and hasattr(choice.plugin, "from_sums") and (not state or state.get("by_frames"))
+    tiles = Tiles([job.grid], whole) if by_frames else job.tiles(stack, footprint)
     near = [stack.near(tile) for tile in tiles]
     covered = [number for number, frames in enumerate(near) if frames]
-    state = job.load() or {"done": 0, "fields": {}, "deepest": 0.0, "shallowest": math.inf, "pixels": 0}
+    state = state or {"done": 0, "fields": {}, "deepest": 0.0, "shallowest": math.inf, "pixels": 0}
+    state["by_frames"] = bool(by_frames)
     remaining = covered[state["done"] :]
     tasks = [(choice, near[number], tiles[number]) for number in remaining]
-    for number, (arrays, depths) in zip(
-        remaining, job.map(_tile, tasks, label="Co-adding", cost=tiles.cost), strict=True
-    ):
+    if by_frames:
+        results = (_tile_by_frames(*task, job, tiles.cost) for task in tasks)
+    else:
+        results = (each for each in job.map(_tile, tasks, label="Co-adding", cost=tiles.cost))
+    for number, (arrays, depths) in zip(remaining, results, strict=True):
         for field, values in arrays.items():
             job.raster(_IMAGES[field][0]).write(tiles[number].window, values)
             state["fields"].setdefault(field, []).append(number)
@@ -78,10 +86,31 @@ def _has_photon_noise(stack: Stack) -> bool:
     return False
 
 
-def _tile(choice: Choice, stack: Stack, tile: Grid) -> tuple[dict[str, np.ndarray], tuple[int, float, float]]:
-    """The tile's images, and the number, the least depth and the greatest depth of its covered pixels."""
+def _tile(choice: Choice, stack: Stack, tile: Grid) -> Finished:
     with choice.blamed():
         images = choice.plugin.interpolate(stack, tile)
+    return _checked(choice, images, tile)
+
+
+def _tile_by_frames(choice: Choice, stack: Stack, tile: Grid, job: Job, cost: float) -> Finished:
+    """The batches do not depend on the number of threads, so neither does the rounding."""
+    count = len(stack) // _BATCH
+    batches = [(choice, stack[len(stack) * n // count : len(stack) * (n + 1) // count], tile) for n in range(count)]
+    results = job.map(_sums, batches, label="Co-adding", cost=cost)
+    totals = next(results)
+    for sums in results:
+        totals = [total + more for total, more in zip(totals, sums, strict=True)]
+    with choice.blamed():
+        images = choice.plugin.from_sums(totals, stack)
+    return _checked(choice, images, tile)
+
+
+def _sums(choice: Choice, stack: Stack, tile: Grid) -> list[np.ndarray]:
+    with choice.blamed():
+        return list(choice.plugin.sums(stack, tile))
+
+
+def _checked(choice: Choice, images: Any, tile: Grid) -> Finished:
     if not isinstance(images, TileImages):
         raise choice.broke(f"returned {type(images).__name__}, not TileImages")
     arrays = {}

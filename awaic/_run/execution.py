@@ -1,148 +1,127 @@
-"""The long work: the stages in their order, each of which a resumed run skips if it was finished."""
+"""One co-add, from the lay-out on: its stages in their order."""
 
-import logging
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 
-from awaic._config.configuration import Choice, Configuration
+import numpy as np
+
+from awaic._config.configuration import Choice
+from awaic._config.stage_kinds import KINDS, StageKind, in_phase
+from awaic._engine.job import Job
+from awaic._engine.workspace import Folder
 from awaic._errors import InputError, listing
-from awaic._io.directory import is_plain
-from awaic._io.plain import json_value
-from awaic._model.products import Image, Products
+from awaic._model.products import Products
 from awaic._model.stack import Stack
 from awaic._photometry import measure
-from awaic._run import checkpoints, coaddition, marks, record
-from awaic._run.executors import Executor
-from awaic._run.job import Job
-from awaic._run.ledger import frame_cards
-from awaic._run.limits import working_memory
-from awaic._run.plan import Plan
-from awaic._run.preparation import PREPARING, State
+from awaic._plan.plan import Plan
+from awaic._run import coaddition, mask_images, saturation
+from awaic._run.blanks import apply_blanks
+from awaic._run.corrections import BY_RESULT
+from awaic._run.frame_cards import frame_cards
 from awaic._run.result import Result
-from awaic._run.workspace import Folder
-
-log = logging.getLogger("awaic")
-
-_STAGE_KEYWORDS = {"background": "BKGMATCH", "outliers": "OUTLIERS", "interpolator": "INTERP"}
-
-
-@contextmanager
-def timed(timings: dict[str, float], step: str) -> Iterator[None]:
-    started = time.perf_counter()
-    yield
-    timings[step] = round(timings.get(step, 0) + time.perf_counter() - started, 3)
+from awaic._run.steps import State, Steps, checked
 
 
 class Execution:
-    def __init__(self, config: Configuration, plan: Plan, executor: Executor, steps: Folder) -> None:
-        self._config, self._plan, self._executor, self._steps = config, plan, executor, steps
-        self.stack = plan.stack
-        self.result = Result(plan.grid)
-        self._tell("input", Products(notes=plan.notes, warnings=plan.warnings))
+    def __init__(self, plan: Plan, steps: Steps) -> None:
+        self.plan, self.steps, self._config = plan, steps, steps.config
+        self.stack, self._desaturated = plan.stack, False
+        self._result, self._added = Result(plan.grid), 0
+        self._result.timings = steps.timings
 
-    def prepare(self) -> None:
-        for section in PREPARING:
-            if choice := self._config.stages[section]:
-                self._correct(section, choice)
+    @property
+    def result(self) -> Result:
+        """With all that the steps have produced so far."""
+        for section, products in self.steps.products[self._added :]:
+            self._result._add(section, products)
+        self._added = len(self.steps.products)
+        return self._result
 
-    def complete(self) -> None:
-        config, result = self._config, self.result
+    def correct(self, kinds: Iterable[StageKind]) -> None:
+        for kind in kinds:
+            # Each epoch has its own unsaturated frames.
+            if not kind.across_epochs and not self._desaturated:
+                self._leave_out_saturated()
+            if choice := self._config.stages[kind.section]:
+                self._correct(kind, choice)
+
+    def complete(self, record: dict[str, str]) -> Result:
+        """Make the products. `record` holds the documents that repeat the run."""
+        config = self._config
         self._account()
         self._produce("interpolator", lambda job: coaddition.coadd(config.interpolator, self.stack, job))
-        self._produce("masks", self._marks)
-        self._produce("photometry", lambda job: measure(self.stack, result, job))
-        if deconvolver := config.stages["deconvolver"]:
-            self._produce("deconvolver", lambda job: self._deconvolve(deconvolver, job))
-        result.documents.update(record.documents(config, self._plan))
-        if qa := config.stages["qa"]:
-            self._produce("qa", lambda job: self._assess(qa, job))
+        self._produce("masks", self._masks)
+        depth = self.result.metrics["interpolator"]["median_depth"]
+        self._produce("photometry", lambda job: measure(self.stack, self.result.images, depth, job))
+        self.result.documents.update(record)
+        for kind in in_phase("products"):
+            if choice := config.stages[kind.section]:
+                self._add_products(kind, choice)
+        apply_blanks(self.result, config.output)
+        return self.result
 
-    def _correct(self, section: str, choice: Choice) -> None:
-        compute, apply = PREPARING[section]
+    def _leave_out_saturated(self) -> None:
+        self._desaturated, stack = True, self.stack
+        if any(frame.saturation is not None for frame in stack):
+            state = self.steps.run(
+                "saturation", self.plan.grid, lambda job, folder: saturation.find(stack, job, folder)
+            )
+            self.stack = Stack(saturation.apply(stack, state, self.steps.folder("saturation")))
+
+    def _correct(self, kind: StageKind, choice: Choice) -> None:
+        store, apply = BY_RESULT[kind.returns]
 
         def work(job: Job, folder: Folder) -> tuple[Products, State]:
             with choice.blamed():
-                products, state = compute(choice, self.stack, job, folder)
-            return self._checked(choice, products), state
+                value = getattr(choice.plugin, kind.methods[0])(self.stack, job)
+                products, state = store(choice, value, self.stack, folder)
+            return checked(choice, products, self.plan.grid), state
 
-        state, ledger = self._step(section, work), self._plan.ledger
-        frames = apply(self.stack, state, self._steps.child(section))
+        state = self.steps.run(kind.section, self.plan.grid, work)
+        frames = apply(self.stack, state, self.steps.folder(kind.section))
         dropped = {frames[position].name: reason for position, reason in state.get("dropped", ())}
-        ledger.update(frames)
-        ledger.reasons.update(dropped)
+        self.plan.frame_table.update(frames)
+        self.plan.frame_table.reasons.update(dropped)
         if len(dropped) == len(frames):
             raise InputError(f"{choice.offer} dropped every frame: {listing(set(dropped.values()), 3)}")
-        if section == "outliers" and self._config.output.masks:
-            self.result.images.update(marks.frame_masks(frames, set(dropped), self._config.output.outlier_bit))
+        if kind.returns == "Outliers" and self._config.output.masks:
+            self.result.images.update(mask_images.frame_masks(frames, set(dropped), self._config.output.outlier_bit))
         self.stack = Stack(frame for frame in frames if frame.name not in dropped)
 
     def _account(self) -> None:
-        cards = frame_cards(self.stack, self._plan.averaged, self._plan.zero_point_shift)
-        for section, key in _STAGE_KEYWORDS.items():
-            choice = self._config.stages[section]
-            cards[key] = (choice.offer.name if choice else "none", f"The {section} plugin")
-        if weights := self._config.interpolator.options.get("weights"):
-            cards["WEIGHTS"] = (str(weights), "Weighting of the frames")
-        products = Products(tables={"frames": self._plan.ledger.table()}, cards=cards)
+        cards = frame_cards(self.stack, self.plan.averaged, self.plan.zero_point_shift)
+        for section, choice in self._config.stages.items():
+            if key := KINDS[section].keyword:
+                cards[key] = (choice.offer.name if choice else "none", f"The {section} plugin")
+        interpolator = self._config.interpolator
+        if weighting := interpolator.options.get("weights"):
+            cards["WEIGHTS"] = (str(weighting), "Weighting of the frames")
+        weigh = getattr(interpolator.plugin, "frame_weight", lambda frame, _: frame.weight)
+        with interpolator.blamed():
+            weights = np.array([weigh(frame, self.stack) for frame in self.stack], float)
+        pairs = zip(self.stack, weights / np.median(weights), strict=True)
+        self.plan.frame_table.update(replace(f, columns={**f.columns, "weight": weight}) for f, weight in pairs)
+        products = Products(tables={"frames": self.plan.frame_table.table()}, cards=cards)
         if "MAGZP" not in cards and any(frame.zero_point is not None for frame in self.stack):
             products.warnings.append("The frames' zero points differ and were not scaled, so the co-add has no MAGZP.")
-        self._tell("input", products)
+        self.steps.tell("input", products)
 
-    def _marks(self, job: Job) -> Products:
-        products = marks.saturation_mask(self.stack, job)
+    def _masks(self, job: Job) -> Products:
+        products = mask_images.saturation_mask(self.stack, job, "saturation" in self.result.metrics)
         if self._config.stages["outliers"]:
-            products.images["coadd-outliers"] = marks.outlier_map(self.stack, job)
+            products.images["coadd-outliers"] = mask_images.outlier_map(self.stack, job)
         return products
 
-    def _deconvolve(self, choice: Choice, job: Job) -> Products:
-        with choice.blamed():
-            products = self._checked(choice, choice.plugin.deconvolve(self.stack, self.result, job))
-        if "hires-int" not in products.images:
-            raise choice.broke("returned no image hires-int")
-        return products
+    def _add_products(self, kind: StageKind, choice: Choice) -> None:
+        def work(job: Job) -> Products:
+            with choice.blamed():
+                value = getattr(choice.plugin, kind.methods[0])(self.stack, self.result, job)
+            products = checked(choice, value, self.plan.grid)
+            if kind.section == "deconvolver" and "hires-int" not in products.images:
+                raise choice.broke("returned no image hires-int")
+            return products
 
-    def _assess(self, choice: Choice, job: Job) -> Products:
-        with choice.blamed():
-            return self._checked(choice, choice.plugin.assess(self.stack, self.result, job))
+        self._produce(kind.section, work)
 
     def _produce(self, step: str, work: Callable[[Job], Products]) -> None:
-        self._step(step, lambda job, _: (work(job), {}))
-
-    def _step(self, step: str, work: Callable[[Job, Folder], tuple[Products, State]]) -> State:
-        folder = self._steps.child(step)
-        with timed(self.result.timings, step):
-            outcome = checkpoints.finished(folder)
-            if outcome:
-                log.info("The step %s was finished before.", step)
-            else:
-                memory = working_memory(self._config.run.memory, len(self._plan.stack))
-                outcome = work(
-                    Job(self._plan.grid, memory, self._config.interpolator.plugin, self._executor, folder), folder
-                )
-                checkpoints.finish(folder, *outcome)
-        self._tell(step, outcome[0])
-        return outcome[1]
-
-    def _tell(self, section: str, products: Products) -> None:
-        self.result._add(section, products)
-        for level, sentences in ((logging.INFO, products.notes), (logging.WARNING, products.warnings)):
-            for sentence in sentences:
-                log.log(level, "%s", sentence, extra={"in_summary": True})
-
-    def _checked(self, choice: Choice, products: Any) -> Products:
-        if not isinstance(products, Products):
-            raise choice.broke(f"returned {type(products).__name__}, not Products")
-        for name in (*products.images, *products.tables, *products.documents):
-            if not is_plain(name):
-                raise choice.broke(f"named a product {name!r}, which is not a plain file name")
-        for name, image in products.images.items():
-            if not isinstance(image, Image) or not hasattr(image.pixels, "read"):
-                raise choice.broke(f"returned {name} as something other than an Image of a Raster or an ArrayPlane")
-            shape, wanted = tuple(image.pixels.shape), (image.grid or self._plan.grid).shape
-            if shape != wanted:
-                raise choice.broke(f"returned {name} of shape {shape} for a grid of shape {wanted}")
-        with choice.blamed():
-            json_value([products.metrics, products.cards])
-        return products
+        self.steps.run(step, self.plan.grid, lambda job, _: (work(job), {}))

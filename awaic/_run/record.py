@@ -10,8 +10,12 @@ import tomli_w
 
 from awaic._config.configuration import Configuration
 from awaic._config.declaration import plain, values_of
-from awaic._io.sources import IN_MEMORY, Source, locate
-from awaic._run.plan import Plan
+from awaic._config.paths import locate
+from awaic._io.file_lists import IN_MEMORY
+from awaic._io.sources import Source
+from awaic._model.grid import Grid
+from awaic._plan.gridding import given_center
+from awaic._plan.plan import Inputs
 from awaic._version import FORMAT_VERSION, __version__
 
 _GRID_FILE = "grid.hdr"
@@ -20,7 +24,7 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 _UNRECORDED = {"output": ("directory", "overwrite"), "run": ("resume", "scratch", "scheduler", "threads")}
 
 
-def options_as_run(config: Configuration, plan: Plan) -> dict[str, dict[str, Any]]:
+def options_as_run(config: Configuration) -> dict[str, dict[str, Any]]:
     """Every option that bears on the products, except the lists of files."""
     inputs = {
         key: plain(getattr(config.input, key)) for key in ("fatal_bits", "noise", "surface_brightness", "skip_bad")
@@ -30,7 +34,7 @@ def options_as_run(config: Configuration, plan: Plan) -> dict[str, dict[str, Any
         "input": {"instrument": named if named == "auto" else config.profiles[0].offer.name, **inputs},
         "instrument": _instrument(config),
         "prf": plain(config.prf.model_dump(exclude_defaults=True)),
-        "grid": _grid(config, plan),
+        "grid": _grid(config),
         **{section: choice.options if choice else {"plugin": "none"} for section, choice in config.stages.items()},
         "output": plain(config.output.model_dump(exclude=set(_UNRECORDED["output"]))),
         "run": plain(config.run.model_dump(exclude=set(_UNRECORDED["run"]))),
@@ -45,27 +49,27 @@ def _instrument(config: Configuration) -> dict[str, Any]:
     return {key: value for each in config.profiles for key, value in values_of(each.plugin).items() if key in given}
 
 
-def _grid(config: Configuration, plan: Plan) -> dict[str, Any]:
+def _grid(config: Configuration) -> dict[str, Any]:
     header, limit = config.grid.header, {"max_pixels": config.grid.max_pixels}
     if header is not None:
         named = isinstance(header, str | Path)
         return {"header": str(locate(header, config.base("grid", "header"))) if named else _GRID_FILE, **limit}
     options = config.grid.model_dump(exclude={"header", "center"})
-    center = {} if config.grid.center is None else {"center": plan.grid.wcs.wcs.crval.tolist()}
+    center = {} if config.grid.center is None else {"center": list(given_center(config.grid))}
     return plain({**center, **options})
 
 
-def documents(config: Configuration, plan: Plan) -> dict[str, str]:
+def documents(config: Configuration, inputs: Inputs, grid: Grid) -> dict[str, str]:
     """``stages.toml``, and the grid's header if the user gave it from memory."""
-    options = options_as_run(config, plan)
-    lists = {"frames": [entry.source for entry in plan.intake.entries], **plan.intake.sidecars, "prf": plan.prfs}
+    options = options_as_run(config)
+    lists = {"frames": [entry.source for entry in inputs.intake.entries], **inputs.intake.sidecars, "prf": inputs.prfs}
     named = {key: _paths(sources, config.output.directory) for key, sources in lists.items() if sources}
     options["input"] = {key: paths or IN_MEMORY for key, paths in named.items()} | options["input"]
     lines = [f"# As run by awaic {__version__}, format {FORMAT_VERSION}. To repeat it: awaic run -c THIS_FILE -o DIR"]
     texts = {"stages.toml": "\n".join([*lines, "", tomli_w.dumps(options)])}
     if options["grid"].get("header") == _GRID_FILE:
-        header = plan.grid.header
-        header.update(NAXIS=2, NAXIS1=plan.grid.shape[1], NAXIS2=plan.grid.shape[0])
+        header = grid.header
+        header.update(NAXIS=2, NAXIS1=grid.shape[1], NAXIS2=grid.shape[0])
         texts[_GRID_FILE] = header.tostring(sep="\n", padding=False) + "\n"
     return texts
 

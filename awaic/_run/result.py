@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from astropy.io import fits
 
+from awaic._config.paths import locate
+from awaic._engine.executors import Threads
 from awaic._errors import InputError, unknown
-from awaic._io import store
 from awaic._io.directory import OutputDirectory
 from awaic._io.headers import image_header
-from awaic._io.plain import json_value
-from awaic._io.preview import preview
-from awaic._io.sources import locate
+from awaic._io.json_ecsv import json_value
 from awaic._model.grid import Grid, whole
 from awaic._model.products import Cards, Image, Products
 from awaic._model.units import parse_unit
 from awaic._photometry.apertures import look_up
-from awaic._run.executors import Threads
+from awaic._run import store
+from awaic._run.preview import preview
 
 if TYPE_CHECKING:
     from astropy.nddata import CCDData
@@ -42,6 +42,11 @@ class Result:
         By the name of the file, less ``.ecsv``.
     documents : dict of str
         The text files, such as ``report.html``.
+    pictures : dict of bytes
+        The picture files, such as ``color.png``.
+    groups : dict of Result
+        For a run that was split: the result of each band or epoch, by the name of its folder. The run itself then has
+        no images.
     cards : dict
         The keywords that the images share, each with its value and comment.
     metrics : dict
@@ -59,6 +64,8 @@ class Result:
         self.images: dict[str, Image] = {}
         self.tables: dict[str, Table] = {}
         self.documents: dict[str, str] = {}
+        self.pictures: dict[str, bytes] = {}
+        self.groups: dict[str, Result] = {}
         self.cards: Cards = {}
         self.metrics: dict[str, Any] = {}
         self.notes: list[str] = []
@@ -70,7 +77,8 @@ class Result:
         self._inputs: list[Path] = []
 
     def __repr__(self) -> str:
-        return f"<Result on {repr(self.grid)[6:-1]}: {', '.join(name for name in self.images if '/' not in name)}>"
+        names = [*self.groups, *(name for name in self.images if "/" not in name)]
+        return f"<Result on {repr(self.grid)[6:-1]}: {', '.join(names)}>"
 
     def _repr_html_(self) -> str | None:
         return preview(self) if "coadd-int" in self else None
@@ -121,17 +129,30 @@ class Result:
         """
         if "apertures" not in self.tables:
             raise InputError("this co-add has no table of apertures: its notes or warnings say why")
-        return look_up(self.tables["apertures"], radius)
+        return look_up(self.tables["apertures"], radius, self.grid.on_sky)
 
     def header(self, name: str = "coadd-int") -> fits.Header:
         """The header of an image."""
         return image_header(self._image(name), self.grid, self.cards)
 
     def write(self, directory: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
-        """Write all the products, atomically, and return their paths."""
+        """Write all the products, atomically.
+
+        Parameters
+        ----------
+        directory : path
+        overwrite : bool
+            Replace the products of an earlier run.
+
+        Returns
+        -------
+        list of `~pathlib.Path`
+        """
         threads = Threads(1)
         try:
             with OutputDirectory(locate(Path(directory), Path()), overwrite, self._inputs) as output:
+                for name, group in self.groups.items():
+                    group.write(output.path / name, overwrite=overwrite)
                 planes = store.save(self, output, threads, lambda: None)
         finally:
             threads.close()
@@ -143,7 +164,12 @@ class Result:
 
     @classmethod
     def read(cls, directory: str | os.PathLike[str]) -> "Result":
-        """Load an output directory."""
+        """Load an output directory, of this release or an earlier one.
+
+        Parameters
+        ----------
+        directory : path
+        """
         return store.load(locate(Path(directory), Path()), cls)
 
     def _add(self, section: str, products: Products) -> None:
@@ -157,6 +183,8 @@ class Result:
         self.warnings += products.warnings
 
     def _image(self, name: str) -> Image:
+        if self.groups:
+            raise KeyError(f"this run was split: its images are in result.groups, under {', '.join(self.groups)}")
         if name not in self.images:
             raise KeyError(unknown("image", name, (each for each in self.images if "/" not in each)))
         return self.images[name]
@@ -169,5 +197,8 @@ class Result:
         # CCDData writes its own WCS cards, and two forms of the matrix would clash.
         for key in self.grid.header:
             header.remove(key, ignore_missing=True)
-        unit = parse_unit(header.get("BUNIT"))
-        return CCDData(data, unit=unit, wcs=self.grid.wcs, mask=np.isnan(data), uncertainty=sigma, meta=header)
+        blank = np.isnan(data)
+        if "BLANKVAL" in header:
+            blank |= (data == np.float32(header["BLANKVAL"])) & (self["coadd-cov"] < header.get("MINDEPTH", 0.5))
+        unit, wcs = parse_unit(header.get("BUNIT")), self.grid.wcs if self.grid.on_sky else None
+        return CCDData(data, unit=unit, wcs=wcs, mask=blank, uncertainty=sigma, meta=header)

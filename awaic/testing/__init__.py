@@ -3,6 +3,7 @@
 from awaic.testing.contracts import (
     BackgroundMatcherContract,
     DeconvolverContract,
+    FrameStageContract,
     InterpolatorContract,
     OutlierFlaggerContract,
     QAContract,
@@ -17,6 +18,7 @@ __all__ = [
     "Camera",
     "DeconvolverContract",
     "Exposure",
+    "FrameStageContract",
     "InstrumentProfileContract",
     "InterpolatorContract",
     "OutlierFlaggerContract",

@@ -10,7 +10,7 @@ import numpy as np
 from astropy.nddata import CCDData, StdDevUncertainty
 from astropy.wcs import WCS
 
-from awaic._run import job
+from awaic._engine import job
 from awaic.testing.simulator import Camera, Exposure, Sky
 
 DEPTH = 8

@@ -15,7 +15,8 @@ from astropy.nddata import CCDData
 
 import awaic
 from awaic._config.declaration import fields_of, summary_of
-from awaic._config.registry import STAGES, require_methods
+from awaic._config.registry import require_methods
+from awaic._config.stage_kinds import STAGES
 from awaic.testing import _scene as scene
 
 if TYPE_CHECKING:
@@ -51,7 +52,7 @@ class _StageContract(PluginContract):
 
     @classmethod
     def _run(cls, frames: list[CCDData], **changes: Any) -> "Result":
-        stages = dict.fromkeys(STAGES) | {"interpolator": "area", cls._section: cls.plugin}
+        stages = dict.fromkeys(STAGES) | {"stars": "auto"} | {"interpolator": "area", cls._section: cls.plugin}
         options: dict[str, Any] = {"grid": scene.grid(), "prf": cls._prf(), "threads": 1, **stages}
         return awaic.coadd(frames, **options | changes)
 
@@ -119,6 +120,23 @@ def _assert_alike(actual: np.ndarray, expected: np.ndarray, complaint: str) -> N
     """To float32 rounding, as it adds up in sums over frames and PRFs."""
     sizes = np.abs(expected[np.isfinite(expected)].astype(float))
     np.testing.assert_allclose(actual, expected, rtol=1e-4, atol=1e-5 * sizes.max(initial=0), err_msg=complaint)
+
+
+class FrameStageContract(_StageContract):
+    """The contract of a `~awaic.plugin.FrameStage`. The frames are right as they are, so it must do them no harm."""
+
+    section: ClassVar[str] = "astrometry"
+    """The section that the plugin is for: "stars", "astrometry", "prf_builder", "selection" or "motion"."""
+
+    def __init_subclass__(cls) -> None:
+        cls._section = cls.section
+
+    def test_it_keeps_good_frames(self) -> None:
+        assert self._usual()[0].frames["used"].all(), "it dropped a good frame"
+
+    def test_the_order_of_the_frames_changes_nothing(self) -> None:
+        backwards = self._run(self._frames()[::-1])
+        _assert_alike(backwards[self._image], self._usual()[0][self._image], "the co-add depends on the frames' order")
 
 
 class ScalerContract(_StageContract):

@@ -7,7 +7,7 @@ import numpy as np
 from astropy.io import fits
 
 import awaic
-from awaic._config.registry import STAGES
+from awaic._config.stage_kinds import STAGES
 from awaic._io.fitsfile import FitsFile, plain_name
 from awaic._model.frame import Frame
 from awaic._model.grid import whole

@@ -1,7 +1,7 @@
 """A simulated sky and camera, shared by the demo, the tests and the benchmarks."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -83,6 +83,8 @@ class Exposure:
     """True where a cosmic ray struck."""
     offset: float
     """What was added to the sky's level."""
+    true_wcs: WCS | None = None
+    """Where it really pointed. `wcs` is what its header says."""
 
     def to_ccddata(self, unit: str = "adu") -> CCDData:
         uncertainty = None if self.sigma is None else StdDevUncertainty(self.sigma)
@@ -126,9 +128,25 @@ class Camera:
     """The 1-sigma noise of the background."""
     gain: float | None = None
     """Electrons per unit. With it, sources have photon noise."""
+    beta: float | None = None
+    """With it the PRF is a Moffat profile of this exponent, as the atmosphere makes, and `wings` plays no part."""
+    elongation: float = 1.0
+    """The PRF's length over its width, at the same area."""
+    angle: float = 0.0
+    """Of its long axis from x, in degrees."""
+    saturation: float | None = None
+    """No pixel reads more than this."""
+    hot_pixels: float = 0.0
+    """The share of the pixels that read from 10 to 1000 sigma too high, the same in every exposure."""
 
     def prf(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The share of a star's flux in a pixel that is x and y pixels from it."""
+        if self.elongation != 1:
+            turned = (x + 1j * y) * np.exp(-1j * np.radians(self.angle))
+            x, y = turned.real / self.elongation**0.5, turned.imag * self.elongation**0.5
+        if self.beta:
+            squared = self.fwhm**2 / 4 / (2 ** (1 / self.beta) - 1)
+            return np.asarray((self.beta - 1) / (np.pi * squared) * (1 + (x**2 + y**2) / squared) ** -self.beta)
         width = self.fwhm / _FWHM_PER_SIGMA
         core = 1 - self.wings - self.lopsided
         parts = ((core, 0, 0, width), (self.wings, 0, 0, 1.6 * width), (self.lopsided, 1.9 * width, 0.9 * width, width))
@@ -142,7 +160,7 @@ class Camera:
     @property
     def prf_radius(self) -> int:
         """Half the side of the PRF's image, in pixels."""
-        return int(np.ceil(2.7 * self.fwhm))
+        return int(np.ceil((8 if self.beta else 2.7) * self.fwhm * self.elongation**0.5))
 
     def prf_hdu(self, oversampling: int = 8) -> fits.PrimaryHDU:
         """The PRF as an image whose header gives its scale and centre."""
@@ -200,6 +218,9 @@ class Camera:
         hits: float = 0.0,
         hit_sigmas: tuple[float, float] = (10, 300),
         seed: int = 0,
+        seeing: Sequence[float] | None = None,
+        transparency: Sequence[float] | None = None,
+        wcs_error: float = 0.0,
     ) -> Iterator[Exposure]:
         """Take dithered exposures, one at a time.
 
@@ -213,16 +234,32 @@ class Camera:
             The standard deviation of a constant that is added to each frame.
         hits : float
             The share of the pixels that a cosmic ray strikes, with an amplitude between the two `hit_sigmas`.
+        seeing, transparency : sequence of float, optional
+            For each frame: its FWHM in pixels, and the share of the sources' light that reaches it.
+        wcs_error : float
+            The standard deviation, in pixels along each axis, of the error in each frame's stated position.
         """
         for number in range(frames):
             random = np.random.default_rng([seed, number])
             x, y, turn = random.uniform(-1, 1, 3) * (dither, dither, roll)
             wcs = self.pointing(sky, x, y, turn, mirror and number % 2 == 1)
-            image = self.render(sky, wcs)
+            image = (self if seeing is None else replace(self, fwhm=seeing[number])).render(sky, wcs)
+            if transparency is not None:
+                image = sky.level + transparency[number] * (image - sky.level)
             sigma = np.sqrt(self.noise**2 + (image - sky.level).clip(0) / (self.gain or np.inf))
             offset = float(random.normal(0, offsets))
             image += offset + sigma * random.standard_normal(self.shape, np.float32)
             struck = random.random(self.shape, np.float32) < hits
             image[struck] += self.noise * _log_uniform(random, hit_sigmas, int(struck.sum()))
             priors = sigma.astype(np.float32) if self.noise else None
-            yield Exposure(image.astype(np.float32), priors, wcs, struck, offset)
+            if self.hot_pixels:
+                detector = np.random.default_rng(0)
+                hot = detector.random(self.shape) < self.hot_pixels
+                image[hot] += self.noise * _log_uniform(detector, (10, 1000), int(hot.sum()))
+            stated = wcs
+            if wcs_error:
+                slip = random.normal(0, wcs_error * self.pixel_scale, 2)
+                stated = self.pointing(sky, x + slip[0], y + slip[1], turn, mirror and number % 2 == 1)
+            yield Exposure(
+                image.clip(None, self.saturation or np.inf).astype(np.float32), priors, stated, struck, offset, wcs
+            )

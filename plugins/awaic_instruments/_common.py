@@ -78,7 +78,7 @@ def mjd_of(stamp: str) -> float | None:
     """The MJD of an ISO date and time in UTC, or None if it is not one."""
     try:
         moment = datetime.fromisoformat(stamp)
-    except ValueError:
+    except (ValueError, OverflowError):
         return None
     return (moment.replace(tzinfo=moment.tzinfo or UTC) - _MJD_ZERO) / timedelta(days=1)
 
@@ -90,6 +90,21 @@ def per_exposure(zero_point: float | None, seconds: float | None) -> float | Non
     if seconds is None or seconds <= 0:
         raise InputError(f"its zero point is per second, but its exposure time (EXPTIME) is {seconds or 'unknown'}")
     return zero_point + 2.5 * math.log10(seconds)
+
+
+@dataclass(frozen=True)
+class Weighed:
+    """A plane that is blank wherever its weight is not positive."""
+
+    plane: Plane
+    weights: Plane
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.plane.shape
+
+    def read(self, window: Window, /) -> np.ndarray:
+        return np.where(self.weights.read(window) > 0, self.plane.read(window), np.float32(np.nan))
 
 
 @dataclass(frozen=True)

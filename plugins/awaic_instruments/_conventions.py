@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import Literal
 
+from awaic import InputError
 from awaic.plugin import FitsFile
 from awaic_instruments._common import bare_name, text
 
@@ -17,6 +18,22 @@ UNCERTAINTIES: dict[str, Kind] = {
 MASKS = ("msk", "mask", "dq", "bpm", "flags", "flag")
 # Not frames, and of no use here: their weights need not be inverse variances.
 _OTHERS = ("wht", "wgt", "cov", "std", "ctx", "con", "area", "exp", "psf", "sat", "outliers")
+# As the last word of a name, or as an extension's, these say what an image is whether or not its frame is there.
+_BY_PRODUCTS = {
+    **dict.fromkeys(("weight", "weights", "wht", "wgt", "wt", "ivar", "invvar", "wtmap", "expwt"), "a weight map"),
+    **dict.fromkeys(("msk", "mask", "dq", "bpm", "flags", "dqmask", "badpix", "aperture", "quality"), "a mask"),
+    **dict.fromkeys(("unc", "err", "error", "uncert", "sigma", "rms", "var", "variance", "noise"), "a noise map"),
+    **dict.fromkeys(("bkg", "back", "background", "skymodel", "skyflat"), "a background map"),
+    **dict.fromkeys(("cov", "coverage", "expmap", "num", "nexp", "ctx", "samp", "time"), "a coverage map"),
+    **dict.fromkeys(("seg", "segm", "segmentation"), "a segmentation map"),
+}
+_KINDS_IN_HEADERS = {
+    "a weight map": r"wtmap|weight.*|inverse variance",
+    "a mask": r"dqmask|.*mask( image)?|bad ?pix.*",
+    "a noise map": r".*(uncertainty|scatter) image.*",
+    "a coverage map": r"expmap|.*coverage image|outlier count image",
+    "a calibration frame": r"(master ?)?(bias|zero|dark|(dome |sky |twilight )?flat( ?field)?)( frame)?",
+}
 _TABLES = ("d2imarr", "wcsdvarr")
 _IMAGES = ("int", "sci", "img", "image")
 
@@ -30,7 +47,41 @@ def extension_name(file: FitsFile, hdu: int) -> str:
 
 
 def is_side_extension(file: FitsFile, hdu: int) -> bool:
-    return hdu > 0 and (extension_name(file, hdu) in _SIDE_WORDS or extension_name(file, hdu) in _TABLES)
+    name = extension_name(file, hdu)
+    return hdu > 0 and (name in _SIDE_WORDS or name in _BY_PRODUCTS or name in _TABLES)
+
+
+def named(file: FitsFile, extension: int | str | None) -> list[int]:
+    found = file.images(extension) if isinstance(extension, str) else [n for n in file.images() if n == extension]
+    if not found:
+        raise InputError(f"it has no image in an HDU {extension!r}")
+    return found
+
+
+def by_product(file: FitsFile) -> str:
+    """What the file is if its header or its name says that it holds no sky, and else an empty string."""
+    for key in ("PRODTYPE", "IMAGETYP", "FILETYPE", "OBSTYPE") if file.path else ():
+        stated = (text(file, key) or "").lower()
+        if what := next(
+            (what for what, words in _KINDS_IN_HEADERS.items() if stated and re.fullmatch(words, stated)), ""
+        ):
+            return f"{what}, by its {key}"
+    if (
+        file.path
+        and (text(file, "CREATOR") or "").startswith("awaic ")
+        and "intensity" not in (text(file, "FILETYPE") or "")
+    ):
+        return "a by-product of an earlier run"
+    what = _by_name(file.name)
+    if is_sidecar(file):
+        return f"{what or 'a sidecar'}, by its name"
+    # If all the files are so named, the user means them.
+    return f"{what}, by its name" if what and not all(map(_by_name, file.inputs)) else ""
+
+
+def _by_name(name: str) -> str:
+    last = re.search(r"(?i)[._-]([a-z]+)\.(fits?|fts|img)(\.\w+)?$", name)
+    return _BY_PRODUCTS.get(last[1].lower(), "") if last else ""
 
 
 def kind_of(file: FitsFile, hdu: int) -> Kind:

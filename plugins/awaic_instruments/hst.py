@@ -5,8 +5,9 @@ import re
 from collections.abc import Iterator
 
 from awaic import InputError
-from awaic.plugin import FitsFile, Frame, Geometry, Options
-from awaic_instruments._common import bare_name, frame_name, per_exposure, plane_named, says, science, text
+from awaic.plugin import FitsFile, Frame, Geometry
+from awaic_instruments._common import Weighed, bare_name, frame_name, per_exposure, plane_named, says, science, text
+from awaic_instruments._profile import Profile
 
 _FORM = re.compile(r"_([a-z]{3,4})\.fits$")
 _NOT_FRAMES = {"raw", "ima", "spt", "asn", "trl", "jif", "jit", "hlet"}
@@ -17,7 +18,7 @@ _KEPT = {"WFC": 16 | 64 | 256, "HRC": 16 | 64 | 256, "UVIS": 16 | 64 | 256, "IR"
 _FULL_WELL, _CONVERTER_FULL = 256, 2048
 
 
-class HST(Options):
+class HST(Profile):
     """Hubble ACS and WFC3 flt and flc files, with their ERR, DQ and distortion tables. Each chip is a frame.
 
     The zero point is in AB magnitudes.
@@ -26,8 +27,12 @@ class HST(Options):
     def detect(self, file: FitsFile) -> bool:
         return says(file, "TELESCOP", "HST") and says(file, "INSTRUME", "ACS", "WFC3")
 
-    def frames(self, file: FitsFile) -> Iterator[Frame]:
+    def read(self, file: FitsFile) -> Iterator[Frame]:
         if _is_passed_over(file):
+            stem = bare_name(file).rpartition("_")[0]
+            file.pass_over(
+                f"a {_form(bare_name(file))} file, not the calibrated exposure: use {stem}_flt.fits or its flc"
+            )
             return
         if says(file, "OBSTYPE", "SPECTROSCOPIC"):
             raise InputError("it holds spectra (OBSTYPE = 'SPECTROSCOPIC'), not an image")
@@ -36,6 +41,9 @@ class HST(Options):
         start, end, exposure = map(file.number, ("EXPSTART", "EXPEND", "EXPTIME"))
         for chip in chips:
             data, geometry, pivot = file.plane(chip), file.geometry(chip), file.number("PHOTPLAM", hdu=chip)
+            # A drizzled image has weights that are no inverse variances, and are 0 where it has no data.
+            if not plane_named(file, "ERR", chip) and (weights := plane_named(file, "WHT", chip)):
+                data = Weighed(data, weights)
             yield Frame(
                 frame_name(file, *(("SCI", file.keyword("EXTVER", hdu=chip)) if len(chips) > 1 else ())),
                 data,

@@ -4,8 +4,9 @@ import re
 from collections.abc import Iterator
 
 from awaic import InputError
-from awaic.plugin import FitsFile, Frame, Options
+from awaic.plugin import FitsFile, Frame
 from awaic_instruments._common import bare_name, extension, frame_name, planes_like, says, science, text
+from awaic_instruments._profile import Profile
 
 # DO_NOT_USE and NON_SCIENCE, as in the pipeline's own resampling.
 FATAL_BITS = 513
@@ -19,7 +20,7 @@ _IMAGING = re.compile(r".*(IMAGE|CORON|4QPM|LYOT|TACQ|TACONFIRM)")
 _FILTER = re.compile(r"F\d")
 
 
-class JWST(Options):
+class JWST(Profile):
     """JWST NIRCam, MIRI and NIRISS cal files with their ERR and DQ. Each integration of a calints file is a frame.
 
     The astrometry is the SIP approximation in the header.
@@ -28,8 +29,9 @@ class JWST(Options):
     def detect(self, file: FitsFile) -> bool:
         return says(file, "TELESCOP", "JWST")
 
-    def frames(self, file: FitsFile) -> Iterator[Frame]:
+    def read(self, file: FitsFile) -> Iterator[Frame]:
         if _is_passed_over(file):
+            file.pass_over("not the calibrated exposure: use its cal file")
             return
         if not _IMAGING.fullmatch(mode := text(file, "EXP_TYPE") or "IMAGE"):
             raise InputError(f"it is not an image (EXP_TYPE = {mode!r})")

@@ -4,22 +4,24 @@ import re
 from collections.abc import Iterator
 
 from awaic import InputError
-from awaic.plugin import FitsFile, Frame, Options
+from awaic.plugin import FitsFile, Frame
 from awaic_instruments._common import frame_name, middle, per_exposure, plane_named, says, science, text
+from awaic_instruments._profile import Profile
 
 _NAME = re.compile(r"[a-z]{3}\dm\d\w+-\w+-\d{8}-\d{4}-[a-z](\d\d)\.fits")
 _SATURATED = 2
 
 
-class LCO(Options):
+class LCO(Profile):
     """Las Cumbres Observatory frames from the BANZAI pipeline (e91), with their ERR and BPM extensions."""
 
     def detect(self, file: FitsFile) -> bool:
         return bool(_NAME.match(file.name)) or says(file, "ORIGIN", "LCOGT", "LCO")
 
-    def frames(self, file: FitsFile) -> Iterator[Frame]:
+    def read(self, file: FitsFile) -> Iterator[Frame]:
         if (named := _NAME.match(file.name)) and named[1] == "00":
-            return  # raw
+            file.pass_over("a raw frame: use its e91 file")
+            return
         if status := file.number("WCSERR"):
             raise InputError(f"the pipeline could not solve its astrometry (WCSERR = {status:g})")
         chips, exposure = science(file), file.number("EXPTIME")

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
-from awaic.plugin import FitsFile, Frame, Options
+from awaic.plugin import FitsFile, Frame
 from awaic_instruments._common import bare_name, beside, frame_name, middle, planes_like, says, text
+from awaic_instruments._profile import Profile
 
 _SUFFIX = re.compile(r"(.*)_(\w+?)(\.fits?)$")
-_BY_PRODUCT = re.compile(r"[a-z]*(unc|msk|cov|std)(2d)?")
+_BY_PRODUCT = re.compile(r"[a-z]*(unc|msk|mask|cov|std)(2d|s)?|slope|diff|lut|list")
 # For each form of an exposure, those that a run prefers if it is given them too.
 _BETTER = {
     "dce": ("bcd", "cbcd", "ebcd"),
@@ -34,7 +35,7 @@ class _Mask:
     saturation_bits: int = 0
 
 
-class _Spitzer(Options):
+class _Spitzer(Profile):
     instrument: ClassVar[str]
     bands: ClassVar[dict[int, tuple[str, float]]]
     """The name and wavelength for each CHNLNUM."""
@@ -45,13 +46,15 @@ class _Spitzer(Options):
         named = re.match(rf"SPITZER_{self.instrument[0]}\d_", file.name)
         return bool(named) or (says(file, "TELESCOP", "SPITZER", "SIRTF") and says(file, "INSTRUME", self.instrument))
 
-    def frames(self, file: FitsFile) -> Iterator[Frame]:
+    def read(self, file: FitsFile) -> Iterator[Frame]:
         parts = _SUFFIX.match(bare_name(file))
         stem, form, ending = parts.groups() if parts else ("", "", "")
         better = (f"{stem}_{other}{ending}" for other in _BETTER.get(form, ()))
         if _BY_PRODUCT.fullmatch(form) or not file.inputs.isdisjoint(better):
+            file.pass_over(f"a {form} file, which is a by-product or another form of the exposure")
             return
-        if form == "maic" and any(name.endswith("bcd.fits") for name in file.inputs):
+        if re.fullmatch("m?(maic|filt)s?", form) and any(name.endswith("bcd.fits") for name in file.inputs):
+            file.pass_over("a mosaic of the exposures")
             return
         planes, geometry = file.planes(), file.geometry()
         uncertainties = planes_like(
@@ -106,4 +109,4 @@ class MIPS(_Spitzer):
 
     instrument: ClassVar[str] = "MIPS"
     bands: ClassVar = {1: ("MIPS24", 24.0), 2: ("MIPS70", 70.0), 3: ("MIPS160", 160.0)}
-    masks: ClassVar = (_Mask("bbmsk", None),)
+    masks: ClassVar = (_Mask("bbmsk", None), _Mask("bmask", None))

@@ -2,20 +2,21 @@
 
 from collections.abc import Iterator
 
-from awaic.plugin import FitsFile, Frame, Options
+from awaic.plugin import FitsFile, Frame
 from awaic_instruments._common import mjd_of, says, text
+from awaic_instruments._profile import Profile
 
 _BANDS = {"j": ("J", 1.235), "h": ("H", 1.662), "k": ("Ks", 2.159)}
 _EXPOSURE = 6 * 1.3
 
 
-class TwoMASS(Options):
+class TwoMASS(Profile):
     """2MASS Atlas images. They come with no uncertainties or masks."""
 
     def detect(self, file: FitsFile) -> bool:
         return says(file, "ORIGIN", "2MASS")
 
-    def frames(self, file: FitsFile) -> Iterator[Frame]:
+    def read(self, file: FitsFile) -> Iterator[Frame]:
         band, wavelength = _BANDS.get((text(file, "FILTER") or " ")[0].lower(), (None, None))
         yield Frame(
             file.name,

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 
-from awaic.plugin import FitsFile, Frame, Options
+from awaic.plugin import FitsFile, Frame
 from awaic_instruments._common import Between, frame_name, middle, per_exposure, says, text
+from awaic_instruments._profile import Profile
 
 
-class WIRCam(Options):
+class WIRCam(Profile):
     """CFHT WIRCam images from the 'I'iwi pipeline, which marks bad and saturated pixels by their values.
 
     Each chip, and each slice of a cube, is a frame.
@@ -15,7 +16,7 @@ class WIRCam(Options):
     def detect(self, file: FitsFile) -> bool:
         return says(file, "INSTRUME", "WIRCAM") and file.keyword("BDPIXVAL") is not None
 
-    def frames(self, file: FitsFile) -> Iterator[Frame]:
+    def read(self, file: FitsFile) -> Iterator[Frame]:
         chips = file.images()
         for chip in chips:
             keys = ("BDPIXVAL", "SATPXVAL", "EXPTIME", "MJD-OBS", "PHOT_C0")

@@ -3,8 +3,9 @@
 import re
 from collections.abc import Iterator
 
-from awaic.plugin import FitsFile, Frame, Options
+from awaic.plugin import FitsFile, Frame
 from awaic_instruments._common import bare_name, beside, middle, says, text
+from awaic_instruments._profile import Profile
 
 # Every bit from 0 to 12 but 1 and 11, which mark the sources themselves.
 FATAL_BITS = 6141
@@ -14,13 +15,13 @@ _NAME = re.compile(r"(ztf_.*_q[1-4]_)([a-z]+)\.fits$")
 _IMAGES = ("sciimg", "scimrefdiffimg", "refimg")
 
 
-class ZTF(Options):
+class ZTF(Profile):
     """ZTF science images (sciimg), with the mskimg files beside them. input.noise = "gain" makes uncertainties."""
 
     def detect(self, file: FitsFile) -> bool:
         return bool(_NAME.match(bare_name(file))) or says(file, "INSTRUME", "ZTF/MOSAIC")
 
-    def frames(self, file: FitsFile) -> Iterator[Frame]:
+    def read(self, file: FitsFile) -> Iterator[Frame]:
         named = _NAME.match(bare_name(file))
         form = named[2] if named else "sciimg"
         if form not in _IMAGES or (form != "sciimg" and any(name.endswith("_sciimg.fits") for name in file.inputs)):

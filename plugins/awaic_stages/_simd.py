@@ -16,6 +16,8 @@ from numba.core import cgutils, config
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
+from awaic.plugin import inline
+
 LANES = 8
 
 Vector = Any
@@ -243,6 +245,11 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
         return context.get_dummy_value()
 
     return vector_of(array) and (signature(types.none, array, types.intp, vector_of(array)), emit)
+
+
+@inline
+def add_to(array: Any, index: int, vector: Vector) -> None:
+    store(array, index, load(array, index) + vector)
 
 
 @intrinsic

@@ -1,13 +1,15 @@
-"""HiRes with default options on ten real IRAC frames: print the figures of docs/hires.md and draw its picture."""
+"""HiRes on ten real IRAC frames: print the figures of docs/hires.md."""
 
-import argparse
 import os
 from pathlib import Path
 
 import numpy as np
+from awaic_stages.response import Response
+from awaic_stages.two_channel.points import add_points
 from scipy.spatial import KDTree
 
 import awaic
+from awaic.testing import stack_of
 
 if __package__:
     from .hires_measures import aperture_flux, fitted_width, peaks, rings
@@ -53,43 +55,39 @@ def confirmed(one: awaic.Result, other: awaic.Result) -> np.ndarray:
 
 
 def halves(data: Path, grid) -> np.ndarray:
-    even, odd = (run(data, slice(first, None, 2), hires=True, grid=grid) for first in (0, 1))
+    even, odd = (run(data, slice(first, None, 2), deconvolver="mcm", grid=grid) for first in (0, 1))
     return np.concatenate([confirmed(even, odd), confirmed(odd, even)])
 
 
-def draw(before: np.ndarray, after: np.ndarray, path: Path) -> None:
-    import matplotlib.pyplot as plt
-    from PIL import Image
-
-    figure, axes = plt.subplots(1, 2, figsize=(13.2, 6.95), layout="constrained")
-    for axis, image, title in zip(axes, (before, after), ("Overlap-area co-add", "HiRes"), strict=True):
-        cut = np.arcsinh((image - np.nanmedian(image))[130:430, 190:490] / 0.03)
-        axis.imshow(cut, origin="lower", cmap="gray", vmin=-1, vmax=4.8, interpolation="nearest")
-        axis.set_title(title, fontsize=16)
-        axis.set_axis_off()
-        axis.plot([12, 12 + 30 / PIXEL], [10, 10], color="white")
-        axis.text(12 + 15 / PIXEL, 14, '30"', color="white", ha="center", fontsize=13)
-    figure.savefig(path, dpi=100)
-    Image.open(path).convert("L").save(path, optimize=True)
+def misses_on_frames_left_out(data: Path, prf) -> dict[str, float]:
+    """The mean squared residual of the even frames, in their noise, from models of the odd ones."""
+    paths, true = sorted(data.glob("irac-ch1-dither/*.fits")), data / "irac-prf/irac_ch1_flight.fits"
+    frames = awaic.prepare(paths, astrometry="stars", background="overlap", outliers="mad")
+    found, off = {}, dict.fromkeys(("astrometry", "background", "outliers", "qa"))
+    for name in ("two-channel", "mcm"):
+        given = true if name == "mcm" and prf is None else prf
+        result = awaic.coadd(frames[::2], size=360, prf=given, deconvolver=name, **off)
+        model = np.nan_to_num(result["hires-int" if name == "mcm" else "hires-extended"])
+        if name != "mcm":
+            add_points(model, np.array(list(result.tables["hires-points"].iterrows("x", "y", "flux"))), 0.0)
+        inner, squares = np.pad(np.ones((320, 320), "f4"), 20) * (result["coadd-cov"] > 2.5), []
+        for frame in stack_of(frames[1::2], true):
+            response = Response.between(frame, result.grid)
+            residuals = (frame.read(response.window).data - response.observe(model)) / frame.noise
+            squares += list(residuals[(response.observe(inner) > 0.99) & np.isfinite(residuals)] ** 2)
+        found[name] = float(np.mean(squares))
+    return found
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--picture", type=Path, help="where to write the PNG")
-    picture, data = parser.parse_args().picture, Path(os.environ["AWAIC_TEST_DATA"])
+    data = Path(os.environ["AWAIC_TEST_DATA"])
     before = run(data, interpolator="area")
     places, grid = stars(before), before.grid.wcs
-    plain = {"plugin": "mcm", "iterations": 20, "converge": False, "accelerate": False, "suppress_ringing": False}
     print(f'Overlap area: {len(places)} stars of FWHM {width(before["coadd-int"], places):.2f}"')
-    for name, deconvolver in (("Plain MCM", plain), ("Default", "mcm")):
-        after = run(data, deconvolver=deconvolver, grid=grid)
-        print(f'{name}: FWHM {width(after["hires-int"], places):.2f}", trough {trough(after, places):.1f} sigma.')
-        print(" ", after.metrics["deconvolver"]["stopped"])
-    found = halves(data, grid)
-    present, peaked = found.mean(axis=0)
-    print(f"Of {len(found)} peaks in one half, {present:.1%} are in the other, and {peaked:.1%} are peaks there")
-    if picture:
-        draw(before["coadd-int"], after["hires-int"], picture)
+    for name in ("two-channel", "mcm"):
+        print(f'{name}: FWHM {width(run(data, deconvolver=name, grid=grid)["hires-int"], places):.2f}"')
+    for label, prf in (("the flight PRF", data / "irac-prf/irac_ch1_flight.fits"), ("no PRF", None)):
+        print(f"Chi-square of frames left out, with {label}:", misses_on_frames_left_out(data, prf))
 
 
 if __name__ == "__main__":

@@ -25,7 +25,8 @@ METHODS = {
     "`area`": ({"interpolator": "area"}, "coadd"),
     "`prf`": ({}, "coadd"),
     "Plain MCM": ({"deconvolver": PLAIN}, "hires"),
-    "HiRes": ({"hires": True}, "hires"),
+    "`mcm`": ({"deconvolver": "mcm"}, "hires"),
+    "`two-channel`": ({"hires": True}, "hires"),
 }
 
 
@@ -112,7 +113,7 @@ def print_table(title: str, columns: list[str], rows: dict[str, list[str]]) -> N
 def main() -> None:
     rows = {method: crowded_row(method) for method in METHODS}
     bins = [f"{low} to {high}" for low, high in pairwise(EDGES)]
-    print("Stars in each range of S/N:", *rows["HiRes"]["Stars"])
+    print("Stars in each range of S/N:", *rows["`mcm`"]["Stars"])
     for title, columns in (("Completeness", bins), ("Reliability", ["Peaks", "Real"]), ("Flux error", bins)):
         print_table(title, columns, {method: row[title] for method, row in rows.items()})
     pairs = {"S/N 30 and 30": (30, 1), "300 and 300": (300, 1), "3000 and 3000": (3000, 1), "1000 and 100": (1000, 10)}

@@ -3,6 +3,7 @@
 Run it as ``python tests/benchmarks/outlier_study.py``. It prints the tables of docs/outliers.md.
 """
 
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -42,6 +43,7 @@ def table(first, columns, rows):
 
 
 def main():
+    logging.disable()
     cases = [(f"`mad`, depth {depth}", "mad", depth) for depth in DEPTHS] + [("`lacosmic`", "lacosmic", 1)]
     rows = ((name, [measure(plugin, depth, each) for each in AMPLITUDES]) for name, plugin, depth in cases)
     table("Hit, in sigma", [str(each) for each in AMPLITUDES], rows)

@@ -12,7 +12,7 @@ from processes import Run, timed
 from workloads import Workload, uncertainty_of
 
 
-def swarp(workload: Workload, scratch: Path, kernel: str, combine: bool = False) -> Run:
+def swarp(workload: Workload, scratch: Path, kernel: str) -> Run:
     """On two threads, with no background step. It gets no uncertainty frames, which would slow it."""
     program = shutil.which("SWarp") or shutil.which("swarp") or sys.exit("SWarp is needed: Debian's package swarp")
     with tempfile.TemporaryDirectory(dir=scratch) as folder:
@@ -20,14 +20,28 @@ def swarp(workload: Workload, scratch: Path, kernel: str, combine: bool = False)
         # SWarp's own CD matrix, at the frames' pixel size, would override CDELT.
         grid.update(CD1_1=grid.pop("CDELT1"), CD1_2=0.0, CD2_1=0.0, CD2_2=grid.pop("CDELT2"))
         grid.totextfile(Path(folder, "coadd.head"), endcard=True)
-        options = {"RESAMPLING_TYPE": kernel, "COMBINE": "Y" if combine else "N", "COMBINE_TYPE": "AVERAGE"}
+        options = {"RESAMPLING_TYPE": kernel, "COMBINE": "N"}
         options |= {"SUBTRACT_BACK": "N", "RESAMPLE_DIR": folder, "NTHREADS": "2", "VERBOSE_TYPE": "QUIET"}
-        options |= {"WRITE_XML": "N", "MEM_MAX": "2048", "COMBINE_BUFSIZE": "1024"}
+        options |= {"WRITE_XML": "N", "MEM_MAX": "2048"}
         flags = [word for key, value in options.items() for word in (f"-{key}", value)]
         run = timed([program, *workload.frames, *flags], cwd=Path(folder))
-        made = fits.getheader(next(Path(folder).glob("coadd.fits" if combine else "*.resamp.fits")))
+        made = fits.getheader(next(Path(folder).glob("*.resamp.fits")))
         if not np.isclose(made["CD2_2"], grid["CD2_2"]):
             sys.exit("SWarp did not use the workload's grid")
+        return run
+
+
+def siril(workload: Workload, scratch: Path) -> Run:
+    """Registering and stacking, on two threads. The frames already have the names of a sequence."""
+    program = shutil.which("siril-cli") or sys.exit("Siril is needed: Debian's package siril")
+    with tempfile.TemporaryDirectory(dir=scratch) as folder:
+        for n, frame in enumerate(workload.frames, 1):
+            Path(folder, f"light_{n:05}.fit").symlink_to(frame)
+        steps = ("requires 1.0.0", "setcpu 2", "register light", "stack r_light rej 3 3 -norm=addscale -out=stack")
+        Path(folder, "night.ssf").write_text("\n".join(steps) + "\n")
+        run = timed([program, "-d", folder, "-s", Path(folder, "night.ssf")], HOME=folder)
+        if not Path(folder, "stack.fit").exists():
+            sys.exit("Siril made no stack")
         return run
 
 

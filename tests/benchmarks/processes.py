@@ -61,8 +61,11 @@ def awaic(arguments: Iterable, scratch: Path, handles: int = 0, **variables: str
 
 def on(workload: Workload, *settings: str, count: int | None = None) -> list:
     """The arguments for a workload's frames and grid, and for some options."""
-    options = (f"grid.header={workload.grid}", *settings)
-    return [*workload.frames[:count], *(word for option in options for word in ("--set", option))]
+    return [*workload.frames[:count], *flags(f"grid.header={workload.grid}", *settings)]
+
+
+def flags(*settings: str) -> list[str]:
+    return [word for setting in settings for word in ("--set", setting)]
 
 
 def medians(cases: dict[str, tuple[Callable[[], Run], int]]) -> dict[str, Run]:

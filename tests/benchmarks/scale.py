@@ -1,13 +1,14 @@
 """Print the table of docs/large-runs.md: peak memory and time of the default pipeline under a memory limit."""
 
 import argparse
+import os
 import tempfile
 from pathlib import Path
 
 import workloads
 from processes import awaic, keep_two_cores, on, print_table
 
-HIRES = ("deconvolver.plugin=mcm", "deconvolver.iterations=3")
+HIRES = ("deconvolver.plugin=two-channel",)
 
 
 def main() -> None:
@@ -21,13 +22,16 @@ def main() -> None:
     cases = [
         ("Tile, 10 frames", workloads.tile, 10, 1, 0, ()),
         ("Tile, 96 frames", workloads.tile, 96, 1, 0, ()),
-        ("Tile, 96 frames, 3 HiRes iterations", workloads.tile, 96, 1, 0, HIRES),
-        ("Tile, 96 frames of 508 pixels", lambda work: workloads.tile(work, 960, 508), 96, 1, 0, ()),
-        ("Tile, 960 frames of 508 pixels", lambda work: workloads.tile(work, 960, 508), 960, 1, 0, ()),
+        ("Tile, 10 frames, with HiRes", workloads.tile, 10, 1, 0, HIRES),
         ("One spot, 500 frames of 64 pixels, 64 file handles", workloads.spot, 500, 1, 64, ()),
         ("One spot, 5,000 frames of 64 pixels, 64 file handles", workloads.spot, 5000, 1, 64, ()),
         ("Mosaic of 16,000 x 16,000 pixels, 186 frames", workloads.mosaic, 186, 2, 0, ()),
     ]
+    if data := os.environ.get("AWAIC_TEST_DATA"):
+        cutouts = lambda work: workloads.cutouts(work, Path(data), 4000)  # noqa: E731
+        real = (f"input.prf={data}/wise-psf/psf_model_w1.fits", "prf.oversampling=1")
+        cases += [("Tile, 96 frames, with W1's real PSF", workloads.tile, 96, 2, 0, real)]
+        cases += [(f"Cutouts, {count:,} frames", cutouts, count, 2, 0, real) for count in (400, 4000)]
 
     def rows():
         for name, make, count, limit, handles, settings in (case for case in cases if options.only in case[0]):

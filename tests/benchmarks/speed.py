@@ -1,4 +1,4 @@
-"""Print the speed tables of docs/benchmarks.md: awaic and its peers on the "tile" workload, as whole processes."""
+"""Print the speed tables of docs/benchmarks.md: awaic and its peers, as whole processes."""
 
 import argparse
 import compileall
@@ -14,63 +14,85 @@ from pathlib import Path
 
 import peers
 import workloads
-from processes import Run, awaic, keep_two_cores, medians, on, print_table, timed
+from processes import Run, awaic, flags, keep_two_cores, medians, on, print_table, timed
 
-ALONE = ("background.plugin=none", "outliers.plugin=none", "qa.plugin=none")
+ALONE = ("astrometry.plugin=none", "background.plugin=none", "outliers.plugin=none", "qa.plugin=none")
 PLAIN = ("deconvolver.converge=false", "deconvolver.accelerate=false", "deconvolver.suppress_ringing=false")
+FIRST_RELEASE = "34a132c"
 FEW, MANY = 2, 6
 SUBSET = 4
-BILINEAR, LANCZOS = "SWarp resampling, bilinear", "SWarp resampling, Lanczos3"
-ITERATION, DEFAULT = "One plain HiRes iteration", "Default pipeline with a PRF"
-REAL = {"`prf` alone, WISE W3 PSF": "05x05", "`prf` alone, WISE W3 PSF in zones": "*"}
+BILINEAR, LANCZOS = "SWarp's resampling, bilinear", "SWarp's resampling, Lanczos3"
+DEFAULT = "tile: default pipeline with a PRF"
 TARGETS = [
-    ("`area` alone", BILINEAR, 3.5),
-    ("`area` alone", "drizzle", 10),
-    ("`prf` alone", LANCZOS, 4),
-    ("`lanczos` alone", LANCZOS, 2),
-    (DEFAULT, LANCZOS, 2),
-    (ITERATION, LANCZOS, 10),
-    (f"`area` alone, {SUBSET} frames", f"reproject, {SUBSET} frames", ""),
-    (f"`area` alone, {SUBSET} frames", f"Montage, {SUBSET} frames", ""),
+    ("night: default pipeline", "Siril", 2),
+    ("cutouts: default pipeline", "cutouts: 0.1.0", 3),
+    ("cutouts: `--hires`", "cutouts: 0.1.0 with 40 iterations", 8),
+    ("irac: one `mcm` iteration", "irac, 0.1.0: one `mcm` iteration", 3),
+    ("tile: `area` alone", BILINEAR, 6.5),
+    ("tile: `area` alone", "drizzle", 10),
+    ("tile: `prf` alone", LANCZOS, 6.5),
+    ("tile: `lanczos` alone", LANCZOS, 2),
+    (DEFAULT, LANCZOS, 3),
+    ("tile: one `mcm` iteration", LANCZOS, 10),
+    (f"tile: `area` alone, {SUBSET} frames", f"reproject, {SUBSET} frames", ""),
+    (f"tile: `area` alone, {SUBSET} frames", f"Montage, {SUBSET} frames", ""),
 ]
 
 Cases = dict[str, tuple[Callable[[], Run], int]]
 
 
-def our_cases(tile: workloads.Workload, ram: Path, disk: Path, data: Path | None, repeats: int) -> Cases:
+def first_release(work: Path) -> dict[str, str]:
+    """The environment in which `python -m awaic` is the first release, taken from the repository's history."""
+    (folder := work / FIRST_RELEASE).mkdir(parents=True, exist_ok=True)
+    archive = ["git", "-C", Path(__file__).parents[2], "archive", FIRST_RELEASE, "awaic", "plugins"]
+    subprocess.run(["tar", "-xC", folder], input=subprocess.check_output(archive), check=True)
+    compileall.compile_dir(folder, quiet=1)
+    return {"PYTHONPATH": f"{folder}{os.pathsep}{folder / 'plugins'}", "PYTHONSAFEPATH": "1"}
+
+
+def _iterations(name: str, arguments: list) -> dict[str, list]:
+    settings = {count: ("deconvolver.plugin=mcm", *PLAIN, f"deconvolver.iterations={count}") for count in (FEW, MANY)}
+    return {f"{name}: {count} `mcm` iterations": [*arguments, *flags(*each)] for count, each in settings.items()}
+
+
+def tile_cases(tile: workloads.Workload, ram: Path, repeats: int) -> Cases:
     prf = f"input.prf={tile.prf}"
-    hires = (*ALONE, prf, "deconvolver.plugin=mcm", *PLAIN)
     arguments = {
-        "`area` alone": on(tile, *ALONE),
-        "`prf` alone": on(tile, *ALONE, prf),
-        "`lanczos` alone": on(tile, *ALONE, "interpolator.plugin=lanczos"),
+        "tile: `area` alone": on(tile, *ALONE),
+        "tile: `prf` alone": on(tile, *ALONE, prf),
+        "tile: `lanczos` alone": on(tile, *ALONE, "interpolator.plugin=lanczos"),
         DEFAULT: on(tile, prf),
-        **{
-            f"{count} plain HiRes iterations": on(tile, *hires, f"deconvolver.iterations={count}")
-            for count in (FEW, MANY)
-        },
-        "`area` alone, one thread": on(tile, *ALONE, "run.threads=1"),
-        "`prf` alone, one thread": on(tile, *ALONE, prf, "run.threads=1"),
-        f"`area` alone, {SUBSET} frames": on(tile, *ALONE, count=SUBSET),
+        **_iterations("tile", on(tile, *ALONE, prf)),
+        f"tile: `area` alone, {SUBSET} frames": on(tile, *ALONE, count=SUBSET),
     }
-    if data:
-        for name, zones in REAL.items():
-            arguments[name] = on(tile, *ALONE, f"input.prf={data}/wise-psf/wise-w3-psf-wpro-09x09-{zones}.fits")
-    for each in arguments.values():  # so that no timed run compiles
-        awaic([*tile.frames[:6], *each[each.index("--set") :]], ram)
-    cases: Cases = {name: (partial(awaic, each, ram), repeats) for name, each in arguments.items()}
-    return cases | {f"{DEFAULT}, to disk": (partial(awaic, arguments[DEFAULT], disk), repeats)}
+    return {name: (partial(awaic, each, ram), repeats) for name, each in arguments.items()}
 
 
-def peer_cases(tile: workloads.Workload, ram: Path, repeats: int) -> Cases:
+def real_prf_cases(work: Path, data: Path, ram: Path, repeats: int) -> Cases:
+    old = first_release(work)
+    cutouts = on(workloads.cutouts(work, data), f"input.prf={data}/wise-psf/psf_model_w1.fits", "prf.oversampling=1")
+    irac = [*sorted(data.glob("irac-ch1-dither/*.fits")), "--prf", data / "irac-prf" / "irac_ch1_flight.fits"]
+    # So that no timed run of it compiles.
+    awaic([*irac, "--size", 100, *flags("deconvolver.plugin=mcm", "deconvolver.iterations=2")], ram, **old)
+    forty = [*cutouts, "--hires", *flags("deconvolver.converge=false")]
+    return {
+        "cutouts: default pipeline": (partial(awaic, cutouts, ram), repeats),
+        "cutouts: 0.1.0": (partial(awaic, cutouts, ram, **old), repeats),
+        "cutouts: `--hires`": (partial(awaic, [*cutouts, "--hires"], ram), repeats),
+        "cutouts: 0.1.0 with 40 iterations": (partial(awaic, forty, ram, **old), 1),
+        **{name: (partial(awaic, each, ram), repeats) for name, each in _iterations("irac", irac).items()},
+        **{k: (partial(awaic, each, ram, **old), repeats) for k, each in _iterations("irac, 0.1.0", irac).items()},
+    }
+
+
+def peer_cases(tile: workloads.Workload, night: workloads.Workload, ram: Path, repeats: int) -> Cases:
     count = len(tile.frames)
     return {
+        "Siril": (partial(peers.siril, night, ram), repeats),
         "Only reading and writing": (partial(peers.package, "floor", tile, ram, count), repeats),
         BILINEAR: (partial(peers.swarp, tile, ram, "BILINEAR"), repeats),
         LANCZOS: (partial(peers.swarp, tile, ram, "LANCZOS3"), repeats),
-        "drizzle": (partial(peers.package, "drizzle", tile, ram, count), repeats),
-        "SWarp whole, bilinear": (partial(peers.swarp, tile, ram, "BILINEAR", combine=True), 1),
-        "SWarp whole, Lanczos3": (partial(peers.swarp, tile, ram, "LANCZOS3", combine=True), 1),
+        "drizzle": (partial(peers.package, "drizzle", tile, ram, count), 1),
         f"reproject, {SUBSET} frames": (partial(peers.package, "reproject", tile, ram, SUBSET), 1),
         f"Montage, {SUBSET} frames": (partial(peers.package, "montage", tile, ram, SUBSET), 1),
     }
@@ -103,15 +125,15 @@ def start_up_cases(ram: Path, data: Path | None, repeats: int) -> Cases:
 
 def report(runs: dict[str, Run]) -> None:
     seconds = {name: run.seconds for name, run in runs.items()}
-    seconds[ITERATION] = (seconds[f"{MANY} plain HiRes iterations"] - seconds[f"{FEW} plain HiRes iterations"]) / (
-        MANY - FEW
-    )
+    for name in (name for name in ("tile", "irac", "irac, 0.1.0") if f"{name}: {FEW} `mcm` iterations" in runs):
+        few, many = (runs[f"{name}: {count} `mcm` iterations"].steps["deconvolver"] for count in (FEW, MANY))
+        seconds[f"{name}: one `mcm` iteration"] = (many - few) / (MANY - FEW)
     print_table(
         ("awaic", "Seconds", "Against", "Seconds", "Times as fast", "Target"),
         (
-            (ours, f"{seconds[ours]:.1f}", peer, f"{seconds[peer]:.1f}", f"{seconds[peer] / seconds[ours]:.1f}", target)
+            (ours, f"{seconds[ours]:.2f}", peer, f"{seconds[peer]:.2f}", f"{seconds[peer] / seconds[ours]:.1f}", target)
             for ours, peer, target in TARGETS
-            if peer in seconds
+            if ours in seconds and peer in seconds
         ),
     )
     print_table(
@@ -121,20 +143,8 @@ def report(runs: dict[str, Run]) -> None:
             for name, run in runs.items()
         ),
     )
-    steps = runs[DEFAULT].steps
-    checks = steps["qa"] + steps.get("photometry", 0)
-    ratios = [
-        ("QA and photometry, as a share of the default pipeline", f"{checks / seconds[DEFAULT]:.0%}", "at most 15%")
-    ]
-    for name in ("`area` alone", "`prf` alone"):
-        gain = runs[f"{name}, one thread"].steps["interpolator"] / runs[name].steps["interpolator"]
-        ratios.append((f"{name}: the co-add step on two threads against one", f"{gain:.2f}", ""))
-    for name in REAL:
-        if name in runs:
-            cost = seconds[name] / seconds["`prf` alone"]
-            ratios.append((f"{name}, against the compact PRF", f"{cost:.1f}", "at most 3"))
-    print_table(("Ratio", "Measured", "Target"), ratios)
-    print("\nSeconds in the default pipeline:", ", ".join(f"{step} {time:.1f}" for step, time in steps.items()))
+    for name in (name for name in runs if "default pipeline" in name):
+        print(f"\nSeconds in {name}:", ", ".join(f"{step} {time:.1f}" for step, time in runs[name].steps.items()))
 
 
 def main() -> None:
@@ -150,14 +160,22 @@ def main() -> None:
     print(keep_two_cores() + ("" if data else ". AWAIC_TEST_DATA is not set, so the rows on real files are left out."))
     for package in ("awaic", "awaic_stages", "awaic_instruments"):
         compileall.compile_dir(import_module(package).__path__[0], quiet=1)
-    tile = workloads.tile(options.work.absolute(), options.frames)
-    cases = our_cases(tile, options.ram, options.work, data, options.repeats)
-    cases |= {} if options.no_peers else peer_cases(tile, options.ram, options.repeats)
-    if options.only:
-        runs = medians({name: case for name, case in cases.items() if re.search(options.only, name)})
-        return print_table(("Run", "Seconds"), ((name, f"{run.seconds:.2f}") for name, run in runs.items()))
-    report(medians(cases | start_up_cases(options.ram, data, options.repeats)))
-    subprocess.run([sys.executable, Path(__file__).with_name("kernels.py")], check=True)
+    work, ram, repeats = options.work.absolute(), options.ram, options.repeats
+    tile, night = workloads.tile(work, options.frames), workloads.night(work)
+    # So that no timed run compiles.
+    for settings in (
+        ("deconvolver.plugin=mcm",),
+        ("deconvolver.plugin=two-channel",),
+        ("interpolator.plugin=lanczos",),
+    ):
+        awaic([*tile.frames[:6], "--size", 300, "--prf", tile.prf, *flags(*settings)], ram)
+    cases: Cases = {"night: default pipeline": (partial(awaic, night.frames, ram), repeats)}
+    cases |= {} if options.no_peers else peer_cases(tile, night, ram, repeats)
+    cases |= tile_cases(tile, ram, repeats) | start_up_cases(ram, data, repeats)
+    cases |= real_prf_cases(work, data, ram, repeats) if data else {}
+    report(medians({name: case for name, case in cases.items() if re.search(options.only or "", name)}))
+    for script, *words in () if options.only else (("kernels.py",), ("scale.py", "--work", work)):
+        subprocess.run([sys.executable, Path(__file__).with_name(script), *words], check=True)
 
 
 if __name__ == "__main__":

@@ -79,7 +79,7 @@ def test_the_command_line_beats_the_file_which_beats_the_defaults(cli, field, tm
         (["--threads", "0"], "run.threads"),
         (["--memory", "lots"], "run.memory"),
         (["--set", "run.scheduler=thread"], "run.scheduler"),
-        (["--hires"], "--prf"),
+        (["--set", "deconvolver.plugin=mcm"], "--prf"),
         (["--set", "interpolator.plugin=prf"], "--prf"),
         (["-c", "missing.toml"], "missing.toml"),
         (["missing.fits"], "missing.fits"),
@@ -138,7 +138,9 @@ def test_every_key_that_stages_toml_suggests_exists(cli):
     stages = configured()
     for section, keys in suggested.items():
         known = (
-            SECTIONS[section].model_fields if section in SECTIONS else {*(stages.get(section) or ["plugin"]), "target"}
+            SECTIONS[section].model_fields
+            if section in SECTIONS
+            else {*(stages.get(section) or ["plugin"]), "target", "reference"}
         )
         assert set(keys) <= set(known), section
 

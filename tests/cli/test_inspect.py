@@ -48,7 +48,7 @@ def test_it_lists_the_bad_files_that_an_error_cuts_off(inspect, tmp_path):
         (tmp_path / f"{number}.fits").touch()
     status, out, err = inspect("*.fits")
     assert (status, out.count("the file is empty")) == (2, 60)
-    assert "and 10 more" in err
+    assert "and 57 more (60 files)" in err
 
 
 def test_too_little_memory_is_told_after_the_plan(inspect, field_frames):

@@ -214,3 +214,10 @@ def test_outliers_are_flagged_alone(dithered):
     flagged = awaic.prepare(dithered, outliers="mad")
     assert flagged[2].mask[30, 30]
     assert sum(frame.mask.sum() for frame in flagged) < 30
+
+
+def test_an_optional_hook_of_a_later_release_is_passed_over(install):
+    later = "@hookimpl(optionalhook=True)\ndef awaic_time_machines():\n    return {}\n"
+    install("ahead", SEVENS + later + offering("awaic_interpolators", "sevens", "Sevens"))
+    assert not installed().failures
+    assert installed().find("interpolator", "sevens").package == "ahead"

@@ -154,5 +154,5 @@ def test_an_option_that_does_not_fit_the_file_is_an_error(options, message, tmp_
 
 
 def test_its_options_are_not_ignored_when_another_profile_reads_the_file(tmp_path):
-    with pytest.raises(InputError, match=r"'wise'.*has no option instrument\.gain; input\.instrument"):
-        frames_of(write(tmp_path / "a.fits", TELESCOP="WISE"), {"gain": 2})
+    with pytest.raises(InputError, match=r"'wise'.*has no option instrument\.cube; input\.instrument"):
+        frames_of(write(tmp_path / "a.fits", TELESCOP="WISE"), {"cube": True})

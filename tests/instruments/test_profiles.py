@@ -199,9 +199,9 @@ def contract_for(layout):
 globals().update({f"Test_{layout.__name__}": contract_for(layout) for layout in LAYOUTS})
 
 
-def test_every_profile_has_a_layout_here():
+def test_every_profile_without_real_files_has_a_layout_here():
     built_in = {offer.name for offer in installed().offers["instrument"] if offer.package == "awaic"}
-    assert built_in == {expected[0] for expected in LAYOUTS.values()}
+    assert built_in - {"community-pipeline", "panstarrs", "tess"} == {expected[0] for expected in LAYOUTS.values()}
 
 
 @pytest.mark.parametrize(("layout", "names"), [(acs, ["[SCI,1]", "[SCI,2]"]), (decam, ["[S1]", "[N4]"])])

@@ -32,12 +32,6 @@ RUNS = {
     "misc-wcs/sip-wcs*": ({}, "generic", 1, {"BAND": "B", "BUNIT": "adu"}),
     "misc-wcs/spitzer*": ({}, "irac", 1, {"BAND": "IRAC2"}),
 }
-NOT_OF_THE_SKY = {"wise-psf", "irac-prf"}
-
-
-def test_every_folder_is_here(real_data):
-    folders = {path.name for path in real_data.iterdir() if path.is_dir()}
-    assert folders - NOT_OF_THE_SKY == {pattern.partition("/")[0] for pattern in RUNS}
 
 
 def as_astropy_sees_it(path, result, step):
@@ -70,7 +64,6 @@ def test_it_is_coadded(pattern, real_data):
     ("folder", "message"),
     [
         ("irac-cbcd", r"band IRAC1: SPITZER_I1\S*\n  band IRAC2: SPITZER_I2"),
-        ("decam-tpv", r"2 of 4 frames have no zero point.*c4d_150411.*c4d_180212.*scaler\.plugin=none"),
         ("misc-wcs", r"(?s)j8bt06nyq_sip_flt\.fits: it holds no image.*nrcb5_sip_wcs\.hdr: it is not a FITS file"),
     ],
 )

@@ -13,7 +13,7 @@ from fits_samples import frames_of, header, with_raw_cards, write
 from support import plain_coadd, tan_wcs
 
 from awaic import InputError
-from awaic._model import sky
+from awaic._model import wcs_cards
 
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
 
@@ -129,7 +129,7 @@ def test_wcs_cards_that_break_the_standard_are_read_where_their_meaning_is_plain
     [
         ({"CRVAL1": "10:00:00"}, "CRVAL1 = '10:00:00' is not a number"),
         ({"EQUINOX": "now"}, "EQUINOX = 'now' is not a number"),
-        ({"CTYPE1": "LINEAR", "CTYPE2": "LINEAR"}, "no celestial WCS"),
+        ({"CTYPE1": "FREQ", "CTYPE2": "LINEAR"}, "no celestial WCS"),
         ({"CTYPE1": "RA---XYZ", "CTYPE2": "DEC--XYZ"}, "unusable WCS"),
         ({"CDELT1": 0.0}, "unusable WCS|singular"),
         ({"A_ORDER": 2}, "B_ORDER is missing"),
@@ -144,12 +144,12 @@ def test_a_solution_that_cannot_be_trusted_is_refused(keywords, message, tmp_pat
 def test_a_pointing_without_a_scale_is_refused():
     bare = fits.Header({key: value for key, value in header().items() if not key.startswith("CDELT")})
     with pytest.raises(InputError, match="no pixel scale"):
-        sky.parse_wcs(bare)
+        wcs_cards.parse_wcs(bare)
 
 
 def assert_agrees_with_astropy(wcs, reference, shape):
     x, y = np.meshgrid(np.linspace(0, shape[1], 5), np.linspace(0, shape[0], 5))
-    for ours in (wcs, sky.unpack_wcs(sky.pack_wcs(wcs))):
+    for ours in (wcs, wcs_cards.unpack_wcs(wcs_cards.pack_wcs(wcs))):
         assert ours.pixel_to_world(x, y).separation(reference.pixel_to_world(x, y)).arcsec.max() < 1e-5
 
 
@@ -161,7 +161,7 @@ def test_real_headers_are_read_as_astropy_reads_them(real_data):
     headers.append(fits.getheader(next(real_data.glob("decam-tpv/*ooi*")), 1))
     headers += [fits.getheader(next(real_data.glob(f"{folder}/*"))) for folder in ("2mass-m101", "neowise-l1b-w2")]
     for each in headers:
-        assert_agrees_with_astropy(sky.parse_wcs(each), WCS(each), (1000, 1000))
+        assert_agrees_with_astropy(wcs_cards.parse_wcs(each), WCS(each), (1000, 1000))
 
 
 def test_hubble_detector_tables_are_read_as_astropy_reads_them():
@@ -169,6 +169,6 @@ def test_hubble_detector_tables_are_read_as_astropy_reads_them():
     if not path.exists():
         pytest.skip("this astropy was installed without its test data")
     with fits.open(path) as hdus:
-        wcs = sky.parse_wcs(hdus[0].header, hdus)
+        wcs = wcs_cards.parse_wcs(hdus[0].header, hdus)
         assert wcs.det2im1 is not None
         assert_agrees_with_astropy(wcs, WCS(hdus[0].header, hdus), (2051, 4096))

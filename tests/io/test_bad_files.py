@@ -50,7 +50,7 @@ def bad_files(tmp_path):
         cut(write(tmp_path / "headless.fits"), 500): "truncated",
         cut(gzipped(write(tmp_path / "cut.fits")), 6000): "truncated",
         cut(tiled, 7000): "truncated",
-        write_bare(tmp_path / "unsolved.fits", noise()): "no celestial WCS",
+        write_bare(tmp_path / "spectrum.fits", noise(), CTYPE1="WAVE"): "no celestial WCS",
         write_extensions(tmp_path / "table.fits", fits.BinTableHDU(np.zeros(3, [("a", "f8")]))): "no image",
         write(tmp_path / "odd.fits"): "odd_unc.fits, has another shape, 32 x 64",
         write(tmp_path / "half.fits"): "sidecar half_unc.fits: it is truncated",
@@ -66,9 +66,9 @@ def test_one_error_lists_every_bad_file_and_its_cause(bad_files, tmp_path):
         coadd_in_place([write(tmp_path / "good.fits"), *bad_files], output=tmp_path / "out")
     lines = str(error.value).splitlines()
     assert lines[0] == f"{len(bad_files)} of {len(bad_files) + 1} inputs cannot be used:"
-    for line, (path, cause) in zip(lines[1:-1], bad_files.items(), strict=True):
-        assert line.startswith(f"  {path}: ")
-        assert cause in line.removeprefix(f"  {path}: ")
+    for path, cause in bad_files.items():
+        (line,) = (line for line in lines[1:-1] if str(path) in line.partition(": ")[0])
+        assert cause in line.partition(": ")[2]
     assert "--skip-bad" in lines[-1]
     assert not list(tmp_path.glob("out/*.fits"))
 
@@ -162,7 +162,7 @@ FEW_HANDLES = """
 import resource, sys, awaic
 resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64))
 result = awaic.coadd(sys.argv[1], background=None, outliers=None, qa=None, skip_bad=True)
-print(round(float(result["coadd-cov"].max())), "coadd-unc" in result, len(result.frames))
+print(sum("truncated" not in why for why in result.frames["reason"]), "coadd-unc" in result, len(result.frames))
 """
 
 

@@ -14,8 +14,9 @@ from hypothesis import strategies as st
 from support import plain_coadd, tan_wcs
 
 from awaic import InputError
-from awaic._io import compressed, survey
+from awaic._io import compressed
 from awaic._io.fitsfile import FitsFile
+from awaic._plan import first_look
 from awaic.plugin import ArrayPlane
 
 COUNTS = np.random.default_rng(0).integers(1, 60000, SHAPE).astype(np.uint16)
@@ -130,10 +131,10 @@ def test_masks_of_any_type_with_the_top_bit_set_mask_the_same_pixels(dtype, stor
 
 def test_unpacking_in_strips_keeps_integers_until_a_blank_turns_up(tmp_path):
     bits = np.full(SHAPE, -32768, np.int16)
-    assert survey._spool(ArrayPlane(bits), tmp_path / "0", "mask", 640).dtype == bits.dtype
+    assert first_look._spool(ArrayPlane(bits), tmp_path / "0", "mask", 640).dtype == bits.dtype
     late = np.where(np.arange(64)[:, None] == 50, 0, COUNTS + (COUNTS == 0)).astype(np.uint16)
     with FitsFile(tiled(late, blank=-32768)(tmp_path / "a.fits")) as file:
-        spooled = survey._spool(file.plane(), tmp_path / "0", "data", 640)
+        spooled = first_look._spool(file.plane(), tmp_path / "0", "data", 640)
     np.testing.assert_array_equal(spooled.read((slice(0, 64), slice(0, 64))), np.where(late, late, np.nan))
 
 
@@ -175,7 +176,7 @@ def test_each_plane_of_a_cube_in_memory_has_its_own_uncertainty():
 @pytest.mark.parametrize(
     ("shape", "keywords", "message"),
     [
-        ((3, 64, 64), {}, "third axis of 3 planes.*instrument.cube"),
+        ((4, 64, 64), {}, "third axis of 4 planes.*instrument.cube"),
         ((5, 64, 64), {"CTYPE3": "FREQ"}, "CTYPE3 = 'FREQ'"),
         ((2, 3, 64, 64), {"CTYPE3": "TIME"}, r"more than three axes \(64 x 64 x 3 x 2\)"),
     ],

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from astropy.io import fits
-from fits_samples import coadd_in_place, filled, frames_of, with_raw_cards, write
+from fits_samples import coadd_in_place, filled, frames_of, noise, with_raw_cards, write
 
 from awaic import InputError
 from awaic._io.fitsfile import FitsFile
@@ -22,7 +22,7 @@ from awaic._model.units import conversion, is_surface_brightness, parse_unit
         ("counts", "ct"),
         ("MJY/SR", "MJy / sr"),
         ("JY/BEAM", "Jy / beam"),
-        ("Data Value", "Data Value"),
+        ("Data Value", "DN"),
         (None, ""),
     ],
 )
@@ -66,7 +66,7 @@ def test_a_change_of_unit_keeps_the_magnitudes(tmp_path):
 
 @pytest.mark.parametrize("other", ["ELECTRONS/S", "ADU", "MJY/SR", ""])
 def test_other_units_in_one_stack_are_refused_by_name(other, tmp_path):
-    paths = [write(tmp_path / "a.fits", BUNIT="ELECTRONS"), write(tmp_path / "b.fits", BUNIT=other)]
+    paths = [write(tmp_path / "a.fits", BUNIT="ELECTRONS"), write(tmp_path / "b.fits", noise(1), BUNIT=other)]
     with pytest.raises(InputError, match=f"ELECTRONS: a.fits\n  {other or 'no unit'}: b.fits"):
         coadd_in_place(paths)
 
@@ -100,7 +100,7 @@ def test_any_other_is_an_error_that_names_the_file_and_the_keyword(card, tmp_pat
 
 
 def test_a_placeholder_among_real_zero_points_is_an_error(tmp_path):
-    paths = [write(tmp_path / "a.fits", MAGZP=20), write(tmp_path / "b.fits", MAGZP=-999)]
+    paths = [write(tmp_path / "a.fits", MAGZP=20), write(tmp_path / "b.fits", noise(1), MAGZP=-999)]
     with pytest.raises(InputError, match=r"no zero point \(MAGZP.*b\.fits"):
         coadd_in_place(paths)
 

@@ -5,7 +5,7 @@ from fits_samples import frames_of, write
 
 from awaic import InputError, Pipeline
 from awaic._config.text import read_toml
-from awaic._io.ingest import read_headers
+from awaic._plan.reading import read_headers
 
 NAMES = ["plain.fits", "with space.fits", "étoile #2.fits", "M[31].fits"]
 SAVED = {

@@ -81,3 +81,20 @@ def test_a_raster_holds_what_an_array_would(corners):
             raster.write(window, expected[window])
             np.testing.assert_array_equal(raster.read(window), expected[window])
         np.testing.assert_array_equal(raster.read(), expected)
+
+
+@pytest.mark.parametrize("code", ["TAN", "SIN"])
+@pytest.mark.parametrize(
+    ("system", "axes"), [("ICRS", "RA---{} DEC--{}"), ("FK4", "RA---{} DEC--{}"), ("", "GLAT-{} GLON-{}")]
+)
+@pytest.mark.parametrize(("scale", "latitude"), [(1e-5, 20), (4e-4, 90), (0.05, -70)])
+def test_a_plain_grid_has_astropys_positions_and_no_far_side(code, system, axes, scale, latitude):
+    wcs = WCS(naxis=2)
+    wcs.wcs.ctype, wcs.wcs.radesys = axes.format(code, code).split(), system
+    wcs.wcs.crval, wcs.wcs.crpix = (33, latitude) if system else (latitude, 33), (300.3, -40)
+    wcs.wcs.cd = np.array([[-0.8, 0.55], [0.6, 0.9]]) * scale
+    grid, (x, y) = Grid(wcs, (500, 700)), np.random.default_rng(0).uniform(0, 500, (2, 50))
+    true = wcs.pixel_to_world(x, y).icrs.cartesian.xyz.value.T
+    np.testing.assert_allclose(grid.to_sky(x, y), true, atol=1e-12, rtol=0)
+    np.testing.assert_allclose(grid.to_pixels(true), np.column_stack([x, y]), atol=1e-4, rtol=0)
+    assert np.isnan(grid.to_pixels(-true)).all()

@@ -87,13 +87,13 @@ def test_a_scheduler_that_is_lost_ends_the_run(field_frames, tmp_path):
 
 
 def test_a_scheduler_without_workers(scheduler, field_frames, monkeypatch):
-    monkeypatch.setattr("awaic._run.cluster._FIRST_WORKER_SECONDS", 0.5)
+    monkeypatch.setattr("awaic._engine.cluster._FIRST_WORKER_SECONDS", 0.5)
     with pytest.raises(awaic.InputError, match="has no workers"):
         plain_coadd(field_frames, scheduler=scheduler)
 
 
 def test_an_unreachable_scheduler(field_frames, tmp_path, monkeypatch):
-    monkeypatch.setattr("awaic._run.cluster._CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr("awaic._engine.cluster._CONNECT_SECONDS", 0.5)
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))  # held but not listening, so nothing else can be there
         address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"

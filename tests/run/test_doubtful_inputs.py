@@ -40,28 +40,27 @@ def test_uncertainties_in_another_unit_are_refused():
         plain_coadd([sky(BUNIT="Jy")], uncertainties=[np.ones((32, 32)) * u.mJy])
 
 
-@pytest.mark.parametrize(("name", "frames"), [("a.flag.fits", 1), ("a_sig.fits", 1), ("a_thing.fits", 2)])
-def test_a_map_among_the_frames_is_recognised_or_warned_of(tmp_path, name, frames):
+@pytest.mark.parametrize(("name", "frames"), [("a.flag.fits", 1), ("a_sig.fits", 1), ("a_thing.fits", 1)])
+def test_a_map_among_the_frames_is_left_out(tmp_path, name, frames):
     sky().writeto(tmp_path / "a.fits")
     fits.writeto(tmp_path / name, np.full((32, 32), "flag" not in name, "i2"), GRID.to_header())
     result = plain_coadd([tmp_path / "*.fits"])
     assert result.header()["NUMFRMS"] == frames
-    assert warned(result, "have no noise") == (frames == 2)
 
 
 @pytest.mark.parametrize("level", [0, 100])
-def test_zero_padding_is_warned_of(level):
+def test_zero_padding_in_memory_is_no_data(level):
     frame = sky(level=level)
     assert not plain_coadd([frame]).warnings
     frame.data[:, :18] = 0
-    assert warned(plain_coadd([frame]), "exactly zero")
+    assert np.isnan(plain_coadd([frame], grid=GRID)["coadd-int"]).sum() == 18 * 32
 
 
-def test_true_zeros_are_not():
+def test_true_zeros_are_data():
     counts = np.random.default_rng(0).poisson(1.0, (64, 64))
     stars = next(Camera(noise=0).observe(Sky(stars=star_field(20, 250, (10, 1000))), 1))
     for frame in (ccd(counts), ccd(counts * 1e-13), stars):
-        assert not plain_coadd([frame]).warnings
+        assert not [note for note in plain_coadd([frame]).notes if "pad" in note]
 
 
 def test_a_target_zero_point_cannot_falsify_a_physical_unit():
@@ -90,9 +89,8 @@ def test_photon_noise_follows_the_unit(unit, sigma):
     ("cards", "keywords", "words"),
     [
         ({"BUNIT": "furlongs of cheese"}, {}, "input.surface_brightness"),
-        ({"FLXSCALE": 0.5}, {}, "FLXSCALE was not applied"),
         ({"PHOTZP": 25.0}, {}, "instrument.zero_point = 'PHOTZP'"),
-        ({}, {"options": {"instrument": {"gain": 2}}}, 'input.noise = "gain"'),
+        ({}, {"options": {"instrument": {"gain": 2}}, "noise": "none"}, 'input.noise = "gain"'),
         ({}, {"options": {"instrument": {"uncertainty_kind": "weight"}}}, "has no effect"),
         ({}, {"options": {"instrument": {"zero_point_per_second": True}}}, "has no effect"),
         ({}, {"masks": [np.eye(32, dtype=bool)], "fatal_bits": [0]}, "has no effect"),

@@ -15,8 +15,8 @@ import pytest
 from support import assert_same_images, plain_coadd, wait_until, with_tests_importable
 
 import awaic
-from awaic._run.job import Job
-from awaic._run.workspace import Folder
+from awaic._engine.job import Job
+from awaic._engine.workspace import Folder
 
 
 def options(frames, gate, out):
@@ -140,7 +140,7 @@ def test_a_full_disk_leaves_earlier_products_whole_and_the_work_resumable(field_
         raise OSError(errno.ENOSPC, "No space left on device", str(path))
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
-        patch.setattr("awaic._io.store.write_image", full)
+        patch.setattr("awaic._run.store.write_image", full)
         plain_coadd(field_frames, output=tmp_path, overwrite=True)
     assert visible(tmp_path) == before
     monkeypatch.setattr("awaic._run.coaddition.coadd", None)
@@ -150,7 +150,7 @@ def test_a_full_disk_leaves_earlier_products_whole_and_the_work_resumable(field_
 def test_a_damaged_or_newer_checkpoint_is_refused(tmp_path, monkeypatch):
     folder = Folder(tmp_path, durable=True)
     with monkeypatch.context() as patch:
-        patch.setattr("awaic._run.workspace.CHECKPOINT_VERSION", 99)
+        patch.setattr("awaic._engine.workspace.CHECKPOINT_VERSION", 99)
         folder.save("state", {"step": 1})
     with pytest.raises(awaic.InputError, match="newer awaic"):
         folder.load("state")

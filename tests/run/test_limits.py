@@ -1,14 +1,20 @@
+import os
 import shutil
 import subprocess
 import sys
+import time
+from contextlib import closing
 
 import numpy as np
 import pytest
-from support import ccd, plain_coadd
+from awaic_stages.interpolators.prf import PRFWeighted
+from support import assert_same_images, ccd, plain_coadd, run_awaic
 
 import awaic
+from awaic._engine import forks
+from awaic._engine.executors import Threads
 from awaic.plugin import Footprint, Grid
-from awaic.testing import Camera, Sky, job_for, stack_of
+from awaic.testing import Camera, Sky, job_for, stack_of, star_field
 
 
 def test_too_little_memory_is_refused_with_a_figure_that_is_enough(field_frames):
@@ -76,3 +82,42 @@ def test_more_frames_than_file_handles(tmp_path):
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "100 used, 0 skipped" in done.stdout
+
+
+def halved_but_one(number):
+    if number == 77:
+        raise ValueError(os.getpid())
+    time.sleep(0.004)
+    return number / 2, os.getpid()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+def test_short_tasks_are_forked_in_order_and_an_error_is_raised_at_home(monkeypatch):
+    monkeypatch.setattr(forks, "_LONGEST_TASK", 10)
+    with closing(Threads(2, processes=2)) as threads:
+        halves, places = zip(*threads.map(halved_but_one, [(n,) for n in range(70)], 4), strict=True)
+        assert list(halves) == [n / 2 for n in range(70)] and len(set(places)) == 3
+        with pytest.raises(ValueError, match=str(os.getpid())):
+            list(threads.map(halved_but_one, [(n,) for n in range(90)], 4))
+
+
+@pytest.mark.slow
+def test_a_small_deep_stack_has_the_same_bits_on_any_number_of_cores(tmp_path):
+    camera = Camera(shape=(48, 48))
+    for number, exposure in enumerate(
+        camera.observe(Sky(stars=star_field(9, 120, (500, 2e4))), 100, dither=4, hits=1e-3)
+    ):
+        exposure.write(tmp_path, number)
+    for threads in (1, 3):
+        done = run_awaic("run", tmp_path, "--prf", "6 arcsec", "--threads", threads, "-o", tmp_path / str(threads))
+        assert done.returncode == 0, done.stderr
+    one, three = (awaic.Result.read(tmp_path / name) for name in "13")
+    assert_same_images(one, three)
+    tiled = awaic.coadd(tmp_path, prf="6 arcsec", interpolator=ByTiles(), qa=None)
+    np.testing.assert_allclose(one["coadd-unc"], tiled["coadd-unc"], rtol=1e-4)
+    np.testing.assert_allclose(one["coadd-int"][30:-30, 30:-30], tiled["coadd-int"][30:-30, 30:-30], atol=1)
+
+
+class ByTiles:
+    def interpolate(self, stack, tile):
+        return PRFWeighted().interpolate(stack, tile)

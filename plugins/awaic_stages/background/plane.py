@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from awaic.plugin import Backgrounds, Footprint, Frame, Grid, Job, Options, Products, Stack
+from awaic.plugin import Backgrounds, Footprint, Frame, Grid, Job, Options, Products, Stack, robust
 
 # Pixels along each axis that are looked at; a larger frame is sampled evenly.
 _MOST_ACROSS = 512
@@ -130,7 +130,7 @@ def _robust_plane(basis: np.ndarray, values: np.ndarray) -> np.ndarray:
     basis, plane = basis - center, np.array([np.median(values), 0, 0])
     for round_number in range(2 * _ROUNDS):
         residuals = values - basis @ plane
-        scatter = 1.4826 * np.median(np.abs(residuals))
+        scatter = robust.sigma(residuals)
         if not scatter:
             break
         size = np.abs(residuals) / scatter

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from awaic.plugin import robust
+
 _MOST_ROUNDS = 30
 # Cauchy's weight at this many sigma is a half; that keeps 95% efficiency on Gaussian noise.
 _CAUCHY = 2.385
@@ -59,7 +61,7 @@ def solve(samples: Samples, groups: np.ndarray) -> np.ndarray:
     for round_number in range(_MOST_ROUNDS):
         before, terms = terms, _centred(terms + fit.step(terms, damping), groups)
         residuals = fit.residuals(terms) / sigmas
-        scatter = max(1.4826 * float(np.median(np.abs(residuals))), rounding)
+        scatter = max(robust.sigma(residuals), rounding)
         if np.abs(terms - before).max() <= max(_SETTLED * scatter, rounding) and round_number:
             break
         fit.weigh(1 / (sigmas**2 * (1 + (residuals / (_CAUCHY * scatter)) ** 2)))

@@ -6,8 +6,8 @@ import numpy as np
 
 from awaic.plugin import kernel
 from awaic_stages.hires.convergence import TALLY_SIZE, tally
-from awaic_stages.hires.field import Part
-from awaic_stages.hires.problem import Problem
+from awaic_stages.hires.domain import Part
+from awaic_stages.hires.invariants import Problem
 
 # The operator's own errors can take a prediction to zero beside a very bright star.
 _LARGEST_FACTOR = 1e4
@@ -55,7 +55,7 @@ def correct(problem: Problem, levels: Levels, part: Part, model: np.ndarray | No
         view.corrected.add_adjoint(weighted, excess, problem.frame_weight(view))
         if squares is not None:
             view.corrected.add_adjoint(weighted * factors, squares, problem.frame_weight(view))
-    weights = problem.survey.weight.read(part.corrected)
+    weights = problem.first_pass.weight.read(part.corrected)
     excess /= weights
     return Corrections(excess, None if squares is None else (squares / weights - excess**2).clip(0), totals)
 

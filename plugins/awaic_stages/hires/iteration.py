@@ -6,8 +6,8 @@ import numpy as np
 
 from awaic_stages.hires.convergence import stacked_tally
 from awaic_stages.hires.correction import Levels, correct
-from awaic_stages.hires.field import Part, Reach, Sheet, crop
-from awaic_stages.hires.problem import Problem
+from awaic_stages.hires.domain import Part, Reach, Sheet, crop
+from awaic_stages.hires.invariants import Problem
 
 # Noise can take a mean correction factor below zero, and the model must stay positive.
 _LEAST_FACTOR = 0.01
@@ -43,8 +43,8 @@ def iterate(problem: Problem, levels: Levels, step: Step, part: Part) -> tuple[d
     gate: np.ndarray | float = 1.0
     if observed is None:
         # Equation 10 on a flat model, without the rounding of a division and a multiplication.
-        modelled = problem.survey.coverage.read(area) > 0
-        model = np.where(modelled, problem.survey.coadd.read(area), np.float32(levels.sky))
+        modelled = problem.first_pass.coverage.read(area) > 0
+        model = np.where(modelled, problem.first_pass.coadd.read(area), np.float32(levels.sky))
     elif problem.backgrounds is None:
         model = _multiplied(crop(observed, part.observed, area), crop(found.excess, part.corrected, area), levels)
     else:
@@ -58,8 +58,8 @@ def iterate(problem: Problem, levels: Levels, step: Step, part: Part) -> tuple[d
         images["variance"] = crop(found.variance, part.corrected, area)
     if step.with_correction:
         images["correction"] = 1 + crop(found.excess, part.corrected, area)
-    survey, excess = problem.survey, crop(found.excess, part.corrected, part.tile)
-    stacked = (excess, survey.coadd.read(part.tile), survey.noise.read(part.tile))
+    first_pass, excess = problem.first_pass, crop(found.excess, part.corrected, part.tile)
+    stacked = (excess, first_pass.coadd.read(part.tile), first_pass.noise.read(part.tile))
     return images, found.totals + stacked_tally(*stacked, levels.sky, levels.offset + levels.pedestal)
 
 
@@ -76,9 +76,9 @@ def _suppressed(
     problem: Problem, levels: Levels, step: Step, part: Part, model: np.ndarray, excess: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray | float]:
     """Multiply only what is above the background, so that no trough can be dug. Return the gate of damping too."""
-    noise = problem.survey.noise.read(part.corrected)
+    noise = problem.first_pass.noise.read(part.corrected)
     # The co-add of the residuals, since the predictions around a pixel average to about the co-add.
-    residual = excess * (problem.survey.coadd.read(part.corrected).clip(0) + np.float32(levels.pedestal))
+    residual = excess * (problem.first_pass.coadd.read(part.corrected).clip(0) + np.float32(levels.pedestal))
     gate: np.ndarray | float = 1.0
     if step.damping:
         misfit = crop(_local_rms(_in_sigmas(residual, noise), problem.reach), part.corrected, part.area)

@@ -12,8 +12,8 @@ from pydantic import model_validator
 from awaic import Result
 from awaic.plugin import Angle, Footprint, Grid, Job, Options, Products, Stack, strips
 from awaic_stages.hires.background import FrameBackgrounds
-from awaic_stages.hires.field import Field, Reach
-from awaic_stages.hires.problem import Problem, Survey
+from awaic_stages.hires.domain import Field, Reach
+from awaic_stages.hires.invariants import FirstPass, Problem
 from awaic_stages.hires.run import Run
 from awaic_stages.hires.start import Start
 from awaic_stages.hires.uncertainty import calibration_halo
@@ -30,10 +30,11 @@ _BLOCK_SIDES = (7, 16)
 _NOISELESS, _NOMINAL_NOISE = 1e-12, 1e-6
 # Bytes on disk for each grid pixel that a frame covers.
 _MAPPING_BYTES = 0.2
+_MOST_EXTENDED = 0.02
 
 
 class MCM(Options):
-    """HiRes: the sharper sky that, seen through each frame's PRF, gives the frames."""
+    """The paper's HiRes: the sharper sky that, seen through each frame's PRF, gives the frames."""
 
     iterations: Count = 40
     """The most iterations. The first gives the PRF co-add."""
@@ -99,15 +100,33 @@ class MCM(Options):
             stack = backgrounds.measure(stack, job)
         field = Field(stack, job, reach, self.footprint(stack, job.grid))
         inherited = job.interpolator.weights if isinstance(job.interpolator, Weighted) else "uniform"
-        weighting = Weighted(weights=self.weights or inherited)
-        problem = Problem(stack.select(()), weighting, self.cell, reach, Survey.reserve(field), backgrounds)
-        return Run(self, stack, field, problem).complete()
+        weighting = Weighted(weights=self.weights or ("frame" if inherited == "optimal" else inherited))
+        problem = Problem(stack.select(()), weighting, self.cell, reach, FirstPass.reserve(field), backgrounds)
+        products = Run(self, stack, field, problem).complete()
+        if self.suppress_ringing and (share := _extended_share(coadd, reach)) > _MOST_EXTENDED:
+            products.warnings.append(
+                f"Bright extended emission covers {share:.0%} of the field, where ringing suppression invents "
+                'filaments and erases dark lanes. Use deconvolver.plugin = "two-channel".'
+            )
+        return products
 
     def _block_side(self, reach: Reach, grid: Grid) -> float:
         """In arcseconds. A block much narrower than the PRF would take the wings of bright stars for background."""
         if self.background_scale is not None:
             return float(self.background_scale.to_value("arcsec"))
         return float(np.clip(2 * reach.radius / reach.fwhm, *_BLOCK_SIDES)) * reach.fwhm * grid.pixel_scale
+
+
+def _extended_share(coadd: Result, reach: Reach) -> float:
+    """The share of the squares, 4 FWHM wide, in which even the darker pixels are far above the sky."""
+    pixels, side = coadd.images["coadd-int"].pixels, math.ceil(4 * reach.fwhm)
+    rows, columns = (size // side for size in pixels.shape)
+    floors = np.empty((rows, columns))
+    for row in range(rows if columns else 0):
+        strip = pixels.read((slice(row * side, (row + 1) * side), slice(0, columns * side)))
+        floors[row] = np.percentile(strip.reshape(side, columns, side), 15, axis=(0, 2))
+    floors, noise = floors[np.isfinite(floors)], coadd.cards.get("MEDUNC", coadd.cards.get("ROBSIG", (0,)))[0]
+    return float(np.mean(floors > np.percentile(floors, 15) + 10 * float(noise))) if floors.size and noise else 0.0
 
 
 def _with_noise(stack: Stack, coadd: Result) -> Stack:

@@ -9,9 +9,9 @@ from awaic.plugin import Image, Products, Stack
 from awaic_stages.hires import uncertainty
 from awaic_stages.hires.convergence import TALLY_SIZE, History
 from awaic_stages.hires.correction import Levels
-from awaic_stages.hires.field import Field, Part, Sheet, crop
+from awaic_stages.hires.domain import Field, Part, Sheet, crop
+from awaic_stages.hires.invariants import Problem
 from awaic_stages.hires.iteration import Step, iterate
-from awaic_stages.hires.problem import Problem
 from awaic_stages.hires.start import Start
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ class Run:
         return self._products(state, history)
 
     def _begin(self) -> State:
-        levels = self._choose_levels(self._problem.take_survey(self._field))
+        levels = self._choose_levels(self._problem.take_first_pass(self._field))
         if self._options.start:
             start = Start.open(self._options.start, self._job.grid)
             for part, model in self._field.map(start.model, self._problem, levels):

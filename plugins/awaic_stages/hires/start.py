@@ -8,8 +8,8 @@ import numpy as np
 from awaic import InputError
 from awaic.plugin import FitsFile, Frame, Grid, Mesh
 from awaic_stages.hires.correction import Levels
-from awaic_stages.hires.field import Part
-from awaic_stages.hires.problem import Problem
+from awaic_stages.hires.domain import Part
+from awaic_stages.hires.invariants import Problem
 
 # A share of the flat model. A pixel that starts at zero would stay there.
 _LEAST = 0.01
@@ -28,6 +28,8 @@ class Start:
                 image = Frame(path.name, file.plane(), file.geometry())
         except InputError as error:
             raise InputError(f"deconvolver.start: {path}: {error}") from error
+        if not image.geometry.solved:
+            raise InputError(f"deconvolver.start: {path}: it has no celestial WCS")
         if image.mapping(grid).mesh() is None:
             raise InputError(f"deconvolver.start: {path} does not overlap the grid")
         return cls(image)
@@ -35,11 +37,11 @@ class Start:
     def model(self, problem: Problem, levels: Levels, part: Part) -> np.ndarray:
         """The first model of a part's area. It is flat where the image has no value."""
         values = self._on(part.area)
-        known = np.isfinite(values) & (problem.survey.coverage.read(part.area) > 0)
+        known = np.isfinite(values) & (problem.first_pass.coverage.read(part.area) > 0)
         if problem.backgrounds:
             # Suppression cannot fill a hole, so none may be deeper than in the co-add.
-            values -= problem.survey.background.read(part.area)
-            values = np.maximum(values, problem.survey.coadd.read(part.area).clip(max=0))
+            values -= problem.first_pass.background.read(part.area)
+            values = np.maximum(values, problem.first_pass.coadd.read(part.area).clip(max=0))
         else:
             values = values.clip(np.float32(_LEAST * (levels.sky + levels.offset) - levels.offset))
         return np.where(known, values, np.float32(levels.sky))

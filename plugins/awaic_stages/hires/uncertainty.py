@@ -6,8 +6,8 @@ import numpy as np
 
 from awaic.plugin import Grid
 from awaic_stages.hires.correction import Levels
-from awaic_stages.hires.field import Field, Part, Reach, Sheet, crop
-from awaic_stages.hires.problem import Problem
+from awaic_stages.hires.domain import Field, Part, Reach, Sheet, crop
+from awaic_stages.hires.invariants import Problem
 
 # In FWHM: how far apart pixels are whose noise is independent, and how far a source's ringing reaches.
 _LAG, _CLEARANCE = 3.0, 2.0
@@ -25,7 +25,7 @@ def calibration_halo(reach: Reach) -> int:
 def uncalibrated(problem: Problem, levels: Levels, model: Sheet, variance: Sheet, tile: Grid) -> np.ndarray:
     """The paper's equation 13 with c = 1. The model is that which the correction factors are ratios of."""
     positive = (model.read(tile) + np.float32(levels.offset)).clip(0) + np.float32(levels.pedestal)
-    coverage = problem.survey.coverage.read(tile)
+    coverage = problem.first_pass.coverage.read(tile)
     return positive * np.sqrt(variance.read(tile) / np.where(coverage > 0, coverage, np.float32(np.nan)))
 
 
@@ -46,13 +46,13 @@ def _count_ratios(problem: Problem, levels: Levels, model: Sheet, variance: Shee
 
     lag, clearance = math.ceil(_LAG * problem.reach.fwhm), math.ceil(_CLEARANCE * problem.reach.fwhm)
     tile = part.tile.padded(calibration_halo(problem.reach))
-    survey, coverage = problem.survey, problem.survey.coverage.read(tile)
-    coadd = survey.coadd.read(tile)
+    first_pass, coverage = problem.first_pass, problem.first_pass.coverage.read(tile)
+    coadd = first_pass.coadd.read(tile)
     neighbours = [np.roll(coadd, shift, axis) for shift in (lag, -lag) for axis in (0, 1)]
     # The middle two of the four neighbours, so that a source among them does not count.
     surroundings = (sum(neighbours) - np.maximum.reduce(neighbours) - np.minimum.reduce(neighbours)) / 2
     del neighbours
-    sources = maximum_filter(coadd - surroundings > _SOURCE * survey.noise.read(tile), 2 * clearance + 1)
+    sources = maximum_filter(coadd - surroundings > _SOURCE * first_pass.noise.read(tile), 2 * clearance + 1)
     sigma = np.where(coverage >= 0.5, uncalibrated(problem, levels, model, variance, tile), np.float32(np.nan))
     image = problem.product(model.read(tile), tile)
     counts = np.zeros((2, len(_EDGES) - 1))

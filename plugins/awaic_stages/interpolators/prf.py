@@ -1,11 +1,12 @@
 """The paper's section 4: co-addition with the PRF as the interpolation kernel."""
 
-from typing import Annotated
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import Field
 
 from awaic.plugin import Footprint, Frame, Grid, Pixels, Stack, TileImages, kernel
+from awaic_stages.interpolators.holes import fill_holes
 from awaic_stages.interpolators.weights import Weighted
 from awaic_stages.response import CACHE_BYTES, LEAST_COVERAGE, Response, bytes_per_frame_pixel, require_prfs
 
@@ -20,6 +21,16 @@ class PRFWeighted(Weighted):
     cell: Cell = None
     """How exactly the PRF is placed: the spacing, in frame pixels, of the points between which it is interpolated.
     It is rounded down to 1, 0.5, 0.25 or 0.125. By default, the widest that is true to 0.3% of the PRF's peak."""
+    fill: bool = True
+    """Fill masked pixels that lie on a source, from their neighbours or from other frames, so that it keeps its flux.
+    False gives the paper's sums."""
+
+    formerly: ClassVar[dict[str, bool]] = {"fill": False}
+    _filters_by_prf: ClassVar[bool] = True
+
+    @property
+    def _ignores_priors(self) -> bool:
+        return self.weights != "inverse-variance" and type(self) is PRFWeighted
 
     def check(self, stack: Stack, grid: Grid) -> None:
         require_prfs(stack, 'interpolator "prf"')
@@ -34,11 +45,20 @@ class PRFWeighted(Weighted):
 
     def interpolate(self, stack: Stack, tile: Grid) -> TileImages:
         """The paper's equations 3 and 4, and the depth of coverage."""
+        return self.from_sums(self.sums(stack, tile), stack)
+
+    def sums(self, stack: Stack, tile: Grid) -> list[np.ndarray]:
         sums = Sums(tile, stack, self, stack.has_uncertainty)
         for frame in stack:
             if response := Response.between(frame, tile, self.cell):
-                sums.add(frame, response, frame.read(response.window, sigma=stack.has_uncertainty))
-        return sums.finish(LEAST_COVERAGE)
+                pixels = frame.read(response.window, sigma=stack.has_uncertainty)
+                if self.fill:
+                    fill_holes(frame, pixels, response.window, stack)
+                sums.add(frame, response, pixels)
+        return [sums.total, sums.weight, sums.coverage, sums.variance]
+
+    def from_sums(self, sums: list[np.ndarray], stack: Stack) -> TileImages:
+        return _finished(*sums, stack.magnitude, LEAST_COVERAGE)
 
 
 class Sums:
@@ -66,8 +86,13 @@ class Sums:
 
     def finish(self, least_coverage: float) -> TileImages:
         """The co-add, made in place: `total` becomes the intensity, and `variance` the uncertainty."""
-        _finish(self.total, self.weight, self.coverage, self.variance, self._stack.magnitude, least_coverage)
-        return TileImages(self.total, self.coverage, self.variance if self.variance.size else None)
+        return _finished(self.total, self.weight, self.coverage, self.variance, self._stack.magnitude, least_coverage)
+
+
+def _finished(*arguments: Any) -> TileImages:
+    total, _, coverage, variance, *_ = arguments
+    _finish(*arguments)
+    return TileImages(total, coverage, variance if variance.size else None)
 
 
 @kernel

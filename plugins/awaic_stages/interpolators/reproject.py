@@ -1,10 +1,10 @@
 """The methods of the reproject package as an interpolator."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from awaic.plugin import Footprint, Frame, Grid, Pixels, Stack, TileImages, Window
+from awaic.plugin import Footprint, Frame, Geometry, Grid, Pixels, Stack, TileImages, Window
 from awaic_stages.interpolators.weights import Weighted
 
 _LEAST_COVERAGE = 1e-4
@@ -49,7 +49,7 @@ class Reproject(Weighted):
         """Weighted values, weights and good pixels; then, to `propagate` them, four planes of weighted sigmas."""
         good = np.isfinite(pixels.data)
         sigma = np.where(good, 1 if pixels.sigma is None else pixels.sigma, 1).astype(np.float64)
-        weight = good * (sigma**-2 if self.weights == "inverse-variance" else float(frame_weight))
+        weight = good * float(frame_weight) * (sigma**-2 if self.weights == "inverse-variance" else 1)
         planes = np.zeros((7 if propagate else 3, *good.shape))
         planes[:3] = weight * np.where(good, pixels.data, 0), weight, good
         # A bilinear sample takes one pixel of each parity of row and column, so these resample to its four terms.
@@ -62,11 +62,37 @@ class Reproject(Weighted):
         from astropy.wcs.wcsapi import HighLevelWCSWrapper, SlicedLowLevelWCS
 
         # Both WCS objects are new, so this thread's own. A wrapper, unlike a slice, holds for any distortion.
-        source = planes, HighLevelWCSWrapper(SlicedLowLevelWCS(frame.wcs, window))
+        own, target = frame.wcs, grid.wcs
+        if {own.wcs.lngtyp, target.wcs.lngtyp} - {"RA", "GLON"}:
+            own, target = _in_icrs(frame.geometry, frame.shape), HighLevelWCSWrapper(_in_icrs(grid, grid.shape))
+        source = planes, HighLevelWCSWrapper(SlicedLowLevelWCS(own, window))
         shape = (len(planes), *grid.shape)
         if self.method == "exact":
-            means, covered = reproject.reproject_exact(source, grid.wcs, shape)
+            means, covered = reproject.reproject_exact(source, target, shape)
             return np.asarray(means * covered)
         if self.method == "adaptive":
-            return np.asarray(reproject.reproject_adaptive(source, grid.wcs, shape, boundary_mode="grid-constant")[0])
-        return np.asarray(reproject.reproject_interp(source, grid.wcs, shape)[0])
+            return np.asarray(reproject.reproject_adaptive(source, target, shape, boundary_mode="grid-constant")[0])
+        return np.asarray(reproject.reproject_interp(source, target, shape)[0])
+
+
+def _in_icrs(place: Geometry | Grid, shape: tuple[int, int]) -> Any:
+    """A WCS for axes that astropy's shared interface would take for RA and Dec, such as ecliptic ones."""
+    from astropy.wcs import WCS
+
+    class InICRS(WCS):
+        def pixel_to_world_values(self, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
+            a, b, c = np.moveaxis(place.to_sky(x, y), -1, 0)
+            return np.degrees(np.arctan2(b, a)) % 360, np.degrees(np.arctan2(c, np.hypot(a, b)))
+
+        def world_to_pixel_values(self, ra: Any, dec: Any) -> tuple[np.ndarray, np.ndarray]:
+            ra, dec = np.radians(np.broadcast_arrays(ra, dec))
+            pixels = place.to_pixels(
+                np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=-1)
+            )
+            return pixels[..., 0], pixels[..., 1]
+
+    wcs = InICRS(naxis=2)
+    wcs.wcs.ctype, wcs.wcs.radesys, wcs.array_shape = ["RA---TAN", "DEC--TAN"], "ICRS", shape
+    wcs.wcs.cdelt = [-place.pixel_scale / 3600, place.pixel_scale / 3600]
+    wcs.wcs.set()
+    return wcs

@@ -1,15 +1,15 @@
 """What the outlier plugins share: growing the flags, keeping them on disk, and dropping frames with too many."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
 
 from awaic.plugin import Job, Options, Raster, Stack, Window
+from awaic_stages.wording import names
 
 _ROW, _LEAST_ROWS = 256, 1024
-_MOST_NAMED = 5
 # One hit on a corner that just touches the grid says nothing about its frame.
 _FEWEST_PIXELS = 100
 
@@ -67,25 +67,6 @@ def grown(flags: np.ndarray, reach: int) -> np.ndarray:
     from scipy.ndimage import maximum_filter
 
     return np.asarray(maximum_filter(flags, 2 * reach + 1))
-
-
-def blocks(
-    shape: tuple[int, int], side: int, margin: int, within: Window | None = None
-) -> Iterator[tuple[Window, Window]]:
-    """The blocks of an image or of a window in it, each without and with its margin."""
-    rows, columns = within or (slice(0, shape[0]), slice(0, shape[1]))
-    for top in range(rows.start, rows.stop, side):
-        for left in range(columns.start, columns.stop, side):
-            bottom, right = min(top + side, rows.stop), min(left + side, columns.stop)
-            padded_rows = slice(max(top - margin, 0), min(bottom + margin, shape[0]))
-            padded_columns = slice(max(left - margin, 0), min(right + margin, shape[1]))
-            yield (slice(top, bottom), slice(left, right)), (padded_rows, padded_columns)
-
-
-def names(stack: Stack, positions: Sequence[int]) -> str:
-    """Some frames' names, for a sentence."""
-    more = f" and {len(positions) - _MOST_NAMED} more" if len(positions) > _MOST_NAMED else ""
-    return ", ".join(stack[position].name for position in positions[:_MOST_NAMED]) + more
 
 
 def dropped_warnings(stack: Stack, dropped: dict[int, str]) -> list[str]:

@@ -1,14 +1,18 @@
 """One frame's outliers, found block by block so that a frame of any size fits the memory."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from awaic.plugin import Frame, Window
+from awaic_stages.blocks import blocks, inner
 from awaic_stages.outliers.blot import NODE_STEP, blot
-from awaic_stages.outliers.flags import blocks, grown
+from awaic_stages.outliers.flags import grown
+from awaic_stages.outliers.near_stars import spikes_on_stars, testable_stars
 from awaic_stages.outliers.reference import HEIGHT, SIGMA, SLACK, Reference
+from awaic_stages.outliers.trail_profiles import is_passing
+from awaic_stages.outliers.trails import Trail, binning_for, find_trails
 from awaic_stages.outliers.verdicts import QUIET, SEEN, SUM, SUSPECTS_AT_ONCE, TESTED, Comparison, Limits
 
 _BLOCK, _MARGIN = 512, NODE_STEP
@@ -25,13 +29,16 @@ class Findings:
 
     flagged: np.ndarray
     """Flat indices, grown."""
+    struck: np.ndarray
+    """Those that failed the test themselves."""
     outliers: int
-    """Their number before they were grown."""
+    """Their number."""
     seen: int
     """The frame's good pixels on the grid."""
     tested: int
     glow: float
     """In sigma: half the range, from 5% to 95%, of the mean deviations in squares of the frame."""
+    trails: list[Trail]
 
 
 def working_bytes(shape: tuple[int, int], mismatch: float) -> float:
@@ -43,20 +50,49 @@ def working_bytes(shape: tuple[int, int], mismatch: float) -> float:
     )
 
 
-def inspect(frame: Frame, reference: Reference, limits: Limits, grow: int) -> Findings:
-    """Test every pixel of a frame."""
+def inspect(frame: Frame, reference: Reference, limits: Limits, grow: int, neighbours: Sequence[Frame]) -> Findings:
+    """Test every pixel of a frame. Its `neighbours` in time show which lines belong to the detector."""
     limits = replace(limits, noise=max(limits.noise, _quantum(frame)))
+    rows, columns = (-(-size // NODE_STEP) for size in frame.shape)
+    sums, flags = np.zeros((rows, columns, 4)), np.zeros(frame.shape, bool)
+    stars = testable_stars(frame) if limits.near_stars else np.empty((0, 4))
+    binning = binning_for(frame.shape)
+    binned = np.zeros((2, rows * NODE_STEP // binning, columns * NODE_STEP // binning), np.float32)
+    for part, whole, own, expected in expected_blocks(frame, reference):
+        pixels = frame.read(whole)
+        comparison = Comparison(pixels, expected, limits)
+        outliers = comparison.outliers()
+        if len(stars):
+            comparison.confirm(spikes_on_stars(frame, stars, pixels, whole, max(limits.upper, limits.lower)), outliers)
+        if limits.dimmest and not limits.sharp_only:
+            comparison.add_missing_stars(outliers, frame.columns["fwhm"])
+        if limits.trails:
+            comparison.add_binned(own, binning, binned, (part[0].start // binning, part[1].start // binning))
+        flags[part], sums[_squares(part)] = outliers[own], comparison.sums[_squares(own)]
+    seen, tested = (int(sums[..., kind].sum()) for kind in (SEEN, TESTED))
+    trails = find_trails(frame, *binned) if limits.trails and frame.raw_noise else []
+    trails = [trail for trail in trails if is_passing(trail, frame, neighbours)]
+    struck = np.flatnonzero(flags)
+    flagged = np.flatnonzero(grown(flags, grow)) if grow else struck
+    for trail in trails:
+        flagged = np.union1d(flagged, masked := trail.pixels(frame.shape))
+        # A trail is no glow.
+        sums[masked // frame.shape[1] // NODE_STEP, masked % frame.shape[1] // NODE_STEP, QUIET] = 0
+    return Findings(flagged, struck, len(struck), seen, tested, _glow(sums), trails)
+
+
+def expected_blocks(frame: Frame, reference: Reference) -> Iterator[tuple[Window, Window, Window, np.ndarray]]:
+    """Each block's own part, its whole window, the first within the second, and the reference as it sees that."""
     y, x = (np.arange(0, size + NODE_STEP, NODE_STEP) for size in frame.shape)
     nodes = np.stack(frame.mapping(reference.grid).to_grid(x, y[:, None]), axis=-1)
-    sums = np.zeros((len(y) - 1, len(x) - 1, 4))
-    flags = np.zeros(frame.shape, bool)
+    wider, corner = round(frame.geometry.pixel_scale / reference.grid.pixel_scale / 2 - 0.2), (0, 0)
     for core, block in blocks(frame.shape, _BLOCK, _MARGIN):
         for part, whole, window in _fitting(core, block, nodes, reference.grid.shape):
-            outliers, block_sums = _test_block(frame, whole, nodes, reference, window, limits)
-            inner = tuple(slice(p.start - w.start, p.stop - w.start) for p, w in zip(part, whole, strict=True))
-            flags[part], sums[_squares(part)] = outliers[inner], block_sums[_squares(inner)]
-    seen, tested = (int(sums[..., kind].sum()) for kind in (SEEN, TESTED))
-    return Findings(np.flatnonzero(grown(flags, grow)), int(np.count_nonzero(flags)), seen, tested, _glow(sums))
+            if (planes := reference.held.planes) is None or wider:
+                planes, corner = reference.read(window), (window[1].start, window[0].start)
+                _widen(planes, wider)
+            expected = blot(planes, nodes[_squares(whole, 1)] - corner)
+            yield part, whole, inner(part, whole), expected
 
 
 def _quantum(frame: Frame) -> float:
@@ -96,16 +132,6 @@ def _fitting(
         half = -(-side // (2 * NODE_STEP)) * NODE_STEP
         for quarter, padded in blocks((block[0].stop, block[1].stop), half, _MARGIN, core):
             yield from _fitting(quarter, padded, nodes, shape)
-
-
-def _test_block(
-    frame: Frame, block: Window, nodes: np.ndarray, reference: Reference, window: Window, limits: Limits
-) -> tuple[np.ndarray, np.ndarray]:
-    pixels, planes = frame.read(block), reference.read(window)
-    _widen(planes, round(frame.geometry.pixel_scale / reference.grid.pixel_scale / 2 - 0.2))
-    nodes = nodes[_squares(block, 1)] - (window[1].start, window[0].start)
-    comparison = Comparison(pixels, blot(planes, nodes), limits)
-    return comparison.outliers(), comparison.sums
 
 
 def _widen(planes: np.ndarray, reach: int) -> None:

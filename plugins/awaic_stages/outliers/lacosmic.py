@@ -1,13 +1,17 @@
 """Cosmic rays in single frames, by their sharp edges: L.A.Cosmic (van Dokkum 2001), through ccdproc."""
 
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import Field
 
 from awaic.plugin import Footprint, Frame, Grid, Job, Outliers, Pixels, Products, Stack
-from awaic_stages.outliers.flags import Flagger, FlagStore, blocks, dropped_warnings, grown, names
+from awaic_stages.blocks import blocks
+from awaic_stages.outliers.flags import Flagger, FlagStore, dropped_warnings, grown
+from awaic_stages.stars.flags import good as good_stars
+from awaic_stages.wording import names
 
+_MOST_EATEN = 0.05
 _BLOCK, _MARGIN = 1024, 32
 # The method's filters leave the outermost pixels alone, so a frame is extended this far past its edges.
 _PAD = 6
@@ -16,10 +20,12 @@ _PEDESTAL, _LARGEST = 100.0, 1e15
 
 
 class LACosmic(Flagger):
-    """Flag cosmic rays in each frame alone, for stacks that are too shallow for ``mad``.
+    """Flag cosmic rays in each frame alone. It needs no second frame.
 
     It finds only what is sharper than a star, and takes the cores of undersampled stars for cosmic rays.
     """
+
+    needs_stars: ClassVar[bool] = True
 
     upper: Annotated[float, Field(gt=0)] = 4.5
     """Flag a pixel whose Laplacian is this many times its noise. It is ccdproc's ``sigclip``."""
@@ -35,9 +41,13 @@ class LACosmic(Flagger):
 
     def flag(self, stack: Stack, job: Job) -> Outliers:
         store, dropped, outliers, tested, seen = FlagStore(job), {}, 0, 0, 0
+        stars = eaten = 0
         results = job.map(self._inspect, [(frame,) for frame in stack], label="Flagging cosmic rays", cost=_cost(stack))
         for position, (flagged, count, good) in enumerate(results):
             store.append(flagged)
+            own = stack[position].read_stars()
+            x, y = (np.rint(own[key][good_stars(own, 30)]) for key in "xy")
+            stars, eaten = stars + len(x), eaten + int(np.isin(y * stack[position].shape[1] + x, flagged).sum())
             if reason := self._too_many(count, good):
                 dropped[position] = reason
                 continue
@@ -47,6 +57,11 @@ class LACosmic(Flagger):
         if tested:
             products.notes.append(
                 f"{outliers:,} of {tested:,} tested pixels ({outliers / tested:.3%}) are cosmic rays."
+            )
+        if eaten > max(_MOST_EATEN * stars, 1):
+            products.warnings.append(
+                f"lacosmic took the cores of {eaten} of {stars} bright stars for cosmic rays, so their fluxes are too "
+                'low: they are too sharp for it. Set outliers.plugin = "mad".'
             )
         if silent := [position for position, frame in enumerate(stack) if not frame.noise]:
             products.warnings.append(f"Not tested for cosmic rays, for want of any noise: {names(stack, silent)}.")

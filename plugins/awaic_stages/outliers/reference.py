@@ -1,10 +1,11 @@
 """What the frames are tested against: the median sky, and how far from it a good pixel may lie."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from awaic.plugin import Grid, Raster, Stack, Window
+from awaic.plugin import Grid, Raster, Stack, Window, robust
 from awaic_stages.outliers.statistics import stack_statistics
 
 MEDIAN, SIGMA, SLACK, HEIGHT = range(4)
@@ -21,6 +22,7 @@ _INNER = (slice(HALO, -HALO),) * 2
 _SLOPE_SHARE, _PEAK_SHARE = 0.5, 2.0
 # In errors of the median. A smaller step is noise, and allowing for it would only hide faint outliers.
 _REAL_SLOPE = 6.0
+_MAD_OF_TWO = robust.SIGMA_PER_MAD * 2 / 1.2
 _TINY = np.finfo(np.float32).tiny
 
 RATIOS = np.linspace(0, 1, 257)
@@ -46,12 +48,26 @@ class Summary:
 NOTHING = Summary(0, 0, 0.0, np.zeros(len(RATIOS) - 1, int))
 
 
+class _Held:
+    """A copy in memory, which threads share. Workers elsewhere get none, and read the scratch image."""
+
+    planes: np.ndarray | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Held, ()
+
+
 @dataclass(frozen=True)
 class Reference:
     """The planes over the common grid, side by side for each pixel in one scratch image."""
 
     grid: Grid
     raster: Raster
+    held: _Held = field(default_factory=_Held)
+
+    def hold_if_within(self, memory: float) -> None:
+        if 4 * math.prod(self.raster.shape) <= min(memory, 2**31):
+            self.held.planes = self.read((slice(0, self.grid.shape[0]), slice(0, self.grid.shape[1])))
 
     def write(self, tile: Grid, planes: np.ndarray) -> None:
         top, left = np.subtract(tile.origin, self.grid.origin).tolist()
@@ -64,13 +80,17 @@ class Reference:
 
 
 def make_tile(
-    stack: Stack, tile: Grid, output: Window, min_depth: int, source_snr: float, noise: float
+    stack: Stack, tile: Grid, output: Window, min_depth: int, source_snr: float, noise: float, samples: int
 ) -> tuple[np.ndarray | None, Summary]:
     """The planes on a tile, or None if it is all too shallow.
 
     `output` is the products' area on the common grid, and `noise` the median of the frames'.
     """
-    median, mad, depth = stack_statistics(stack, tile.padded(HALO))
+    median, mad, depth = stack_statistics(stack, tile.padded(HALO), samples)
+    if min_depth < 3:
+        # Two frames have no majority, so the lower is believed; and so few cannot measure their own scatter.
+        median -= np.where(depth == 2, mad / np.float32(_MAD_OF_TWO), 0)
+        mad[depth > 1] = noise
     spans = zip(output, tile.origin, strict=True)
     counted = depth[_INNER][tuple(slice(max(s.start - first, 0), max(s.stop - first, 0)) for s, first in spans)]
     covered, tested = int(np.count_nonzero(counted)), int(np.count_nonzero(counted >= min_depth))

@@ -4,32 +4,33 @@ from functools import cache
 
 import numpy as np
 
-from awaic.plugin import Grid, Stack, kernel
-from awaic_stages._simd import LANES, load, maximum, minimum, store
+from awaic.plugin import Grid, Stack, inline, kernel, robust
+from awaic_stages._simd import LANES, Vector, load, maximum, minimum, store, where
 from awaic_stages.overlap_area import project
 
 MOST_SAMPLES = 64
-"""A pixel's stack holds its first frames up to this many. Their median is then good to a sixth of a sigma."""
+"""The most frames that a pixel's stack can hold."""
 
 _STRIP = 64
 
 
-def stack_statistics(stack: Stack, tile: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Median, MAD as a standard deviation, and depth. The first two are NaN where the depth is 0."""
-    size, room = tile.shape[0] * tile.shape[1], min(len(stack), MOST_SAMPLES)
+def stack_statistics(stack: Stack, tile: Grid, most: int = MOST_SAMPLES) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Median, MAD as a standard deviation, and depth, of each pixel's first frames. They are NaN at a depth of 0."""
+    size, room = tile.shape[0] * tile.shape[1], min(len(stack), most)
     strips = -(-size // _STRIP)
     samples, depth = np.empty((room, strips * _STRIP), np.float32), np.zeros(strips * _STRIP, np.uint8)
     image = np.empty(tile.shape, np.float32)
     for number, frame in enumerate(stack):
-        if project(frame, tile, image) is not None:
-            _push(image.reshape(-1), samples, depth)
-        if number >= MOST_SAMPLES and depth[:size].min() == MOST_SAMPLES:
+        wanted = depth[:size].reshape(tile.shape) < most if number >= most else None
+        if wanted is not None and not wanted.any():
             break
+        if project(frame, tile, image, rough=True, wanted=wanted) is not None:
+            _push(image.reshape(-1), samples, depth)
     median, mad = np.empty((2, len(depth)), np.float32)
     _median_and_mad(samples, depth, *_networks(), np.empty((room, _STRIP), np.float32), median, mad)
     # A small sample's MAD is too low (Croux & Rousseeuw 1992); n / (n - 0.8) is their correction for long samples.
     counts = np.arange(MOST_SAMPLES + 1)
-    mad *= (1.4826 * counts / (counts - 0.8)).astype(np.float32)[depth]
+    mad *= (robust.SIGMA_PER_MAD * counts / (counts - 0.8)).astype(np.float32)[depth]
     return median[:size].reshape(tile.shape), mad[:size].reshape(tile.shape), depth[:size].reshape(tile.shape)
 
 
@@ -59,6 +60,12 @@ def _push(image: np.ndarray, samples: np.ndarray, depth: np.ndarray) -> None:
             depth[pixel] = count + 1
 
 
+@inline
+def _strip_at(strip: np.ndarray, at: int) -> tuple[Vector, ...]:
+    a, b, c, d = load(strip, at), load(strip, at + 8), load(strip, at + 16), load(strip, at + 24)
+    return a, b, c, d, load(strip, at + 32), load(strip, at + 40), load(strip, at + 48), load(strip, at + 56)
+
+
 @kernel
 def _median_and_mad(
     samples: np.ndarray,
@@ -70,25 +77,26 @@ def _median_and_mad(
     mad: np.ndarray,
 ) -> None:
     """Equation 1 without its factor. A sorting network puts the stacks of a whole strip in order side by side."""
-    half, beyond = np.float32(0.5), np.float32(np.inf)
+    half, depths = np.float32(0.5), np.empty(_STRIP, np.float32)
     for start in range(0, len(depth), _STRIP):
-        counts, centers = depth[start:], median[start:]
+        counts = depth[start:]
         deepest = 0
         for pixel in range(_STRIP):
-            deepest = max(deepest, counts[pixel])
+            deepest, depths[pixel] = max(deepest, counts[pixel]), counts[pixel]
         for deviations in range(2):
             for layer in range(deepest):
-                values = samples[layer, start:]
-                for pixel in range(_STRIP):
-                    value = abs(values[pixel] - centers[pixel]) if deviations else values[pixel]
-                    strip[layer, pixel] = value if layer < counts[pixel] else beyond
+                for lane in range(0, _STRIP, LANES):
+                    values = load(samples, layer * len(depth) + start + lane)
+                    values = abs(values - load(median, start + lane)) if deviations else values
+                    store(strip, layer * _STRIP + lane, where(load(depths, lane) > layer, values, np.inf))
             for pair in range(starts[deepest], starts[deepest + 1]):
                 low, high = pairs[pair, 0], pairs[pair, 1]
-                for lane in range(0, _STRIP, LANES):
-                    first, second = load(strip, low + lane), load(strip, high + lane)
-                    store(strip, low + lane, minimum(first, second))
-                    store(strip, high + lane, maximum(first, second))
-            target = mad[start:] if deviations else centers
+                # Loading all before storing any is three times as fast.
+                firsts, seconds = _strip_at(strip, low), _strip_at(strip, high)
+                for n in range(_STRIP // LANES):
+                    store(strip, low + n * LANES, minimum(firsts[n], seconds[n]))
+                    store(strip, high + n * LANES, maximum(firsts[n], seconds[n]))
+            target = mad[start:] if deviations else median[start:]
             for pixel in range(_STRIP):
                 count = np.int64(counts[pixel])
                 target[pixel] = np.nan

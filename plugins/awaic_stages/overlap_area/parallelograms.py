@@ -8,7 +8,7 @@ the output pixel, and each lane of a vector is one output pixel.
 import numpy as np
 
 from awaic.plugin import inline
-from awaic_stages._simd import Vector, floor, gather4, maximum, minimum, splat, where
+from awaic_stages._simd import Vector, any_of, floor, gather4, maximum, minimum, splat, where
 from awaic_stages.overlap_area.lines import Line, along
 from awaic_stages.overlap_area.samples import BORDER, Sums, place, with_sample
 
@@ -106,6 +106,17 @@ def _with_pair(
 
 
 @inline
+def shifted(samples: np.ndarray, x_line: Line, y_line: Line, column: Vector, inverse: np.float32) -> Sums:
+    """The sums for output pixels that have the size and the axes of the frame's: the overlaps are rectangles."""
+    x, y, zero = along(x_line, column)[0] - 0.5, along(y_line, column)[0] - 0.5, splat(0)
+    pixel_x, pixel_y = floor(x), floor(y)
+    index = place(samples, pixel_y + y_line[0], pixel_x + x_line[0], BORDER)
+    left, lower = pixel_x - x + 1, pixel_y - y + 1
+    sums = _with_pair((zero, zero, zero, zero), samples, index, 0, left * lower, lower, inverse)
+    return _with_pair(sums, samples, index, 1, left * (1 - lower), 1 - lower, inverse)
+
+
+@inline
 def two_by_two(samples: np.ndarray, x_line: Line, y_line: Line, column: Vector, inverse: np.float32) -> Sums:
     """The sums for output pixels that are at most one frame pixel wide and high."""
     outline, top, x, y, index = _locate(samples, x_line, y_line, column)
@@ -149,3 +160,30 @@ def three_by_three(samples: np.ndarray, x_line: Line, y_line: Line, column: Vect
     sums = _with_triple(sums, samples, index, 1, lower, middle, inverse)
     upper = _corners(_whole(outline), x, scale)
     return _with_triple(sums, samples, index, 2, middle, (upper[0], upper[1], splat(1)), inverse)
+
+
+@inline
+def slightly_turned(samples: np.ndarray, x_line: Line, y_line: Line, column: Vector, inverse: np.float32) -> Sums:
+    """As `three_by_three`, for output pixels that are much like the frame's.
+
+    Nearly always one boundary of the frame's pixels crosses two opposite sides, and one the other two. With the
+    output pixel as the unit square, the overlaps are then four quadrilaterals around the point where those meet.
+    """
+    x, x_per_column, x_per_row = along(x_line, column)
+    y, y_per_column, y_per_row = along(y_line, column)
+    upright = abs(x_per_column) > 0.5
+    width, rise = where(upright, x_per_column, x_per_row), where(upright, y_per_column, y_per_row)
+    height, lean = where(upright, y_per_row, y_per_column), where(upright, x_per_row, x_per_column)
+    width, rise, height, lean = abs(width), where(width < 0, -rise, rise), abs(height), where(height < 0, -lean, lean)
+    pixel_x, pixel_y = floor(x - 0.5), floor(y - 0.5)
+    across, up = pixel_x + 1 - x, pixel_y + 1 - y
+    room_x = minimum(width - 2 * abs(across), 2 - 2 * abs(across) - width) - abs(lean)
+    room_y = minimum(height - 2 * abs(up), 2 - 2 * abs(up) - height) - abs(rise)
+    if any_of(minimum(room_x, room_y) < 0):
+        return three_by_three(samples, x_line, y_line, column, inverse)
+    left, lower, per_area = 0.5 + across / width, 0.5 + up / height, 1 / (width * height - lean * rise)
+    meet_x, meet_y = 0.5 + (across * height - up * lean) * per_area, 0.5 + (up * width - across * rise) * per_area
+    corner = 0.5 * ((left + 0.5 * lean / width) * meet_y + (lower + 0.5 * rise / height) * meet_x)
+    index, zero = place(samples, pixel_y + y_line[0], pixel_x + x_line[0], BORDER), splat(0)
+    sums = _with_pair((zero, zero, zero, zero), samples, index, 0, corner, lower, inverse)
+    return _with_pair(sums, samples, index, 1, left - corner, 1 - lower, inverse)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from awaic.plugin import TileImages, inline, kernel
-from awaic_stages._simd import LANES, Vector, lane, load, sqrt, store, where
+from awaic_stages._simd import LANES, Vector, add_to, lane, load, sqrt, store, where
 from awaic_stages.overlap_area.samples import Sums
 
 # The totals of LANES pixels lie together, in strips as wide as a mesh box, so that a box is one run of memory.
@@ -49,10 +49,10 @@ def add_frame(totals: np.ndarray, row: int, column: int, sums: Sums, used: Vecto
     variance = where(used, sums[2] * frame_weight * frame_weight, 0)
     store(totals, at + _WEIGHT, after)
     store(totals, at + _MEAN, mean + step)
-    store(totals, at + _VARIANCE, load(totals, at + _VARIANCE) + variance)
-    store(totals, at + _COVERAGE, load(totals, at + _COVERAGE) + coverage)
-    store(totals, at + _SQUARES, load(totals, at + _SQUARES) + before * step * deviation)
-    store(totals, at + _SHARED, load(totals, at + _SHARED) + weight * coverage)
+    add_to(totals, at + _VARIANCE, variance)
+    add_to(totals, at + _COVERAGE, coverage)
+    add_to(totals, at + _SQUARES, before * step * deviation)
+    add_to(totals, at + _SHARED, weight * coverage)
 
 
 @inline

@@ -1,6 +1,7 @@
 """The verdict: what the metrics mean, in plain words, and what to do about it."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -24,6 +25,7 @@ _MOST_OUTLIERS = 0.05
 _MOST_SKIPPED = 0.2
 _LEAST_GAIN = 1.25
 _LEAST_COVERED = 0.25
+_HARMLESS = re.compile(r"outside the grid|selection\.|the same exposure as|a stack or a mosaic")
 
 
 @dataclass(frozen=True)
@@ -33,10 +35,10 @@ class Finding:
     text: str
 
 
-def judge(whole: dict[str, Any], result: Result) -> list[Finding]:
+def judge(whole: dict[str, Any], result: Result, of_stars: Iterable[Finding] = ()) -> list[Finding]:
     """Warnings come first. A comparison with NaN is false, so what was not measured raises none."""
-    tests = (_uncertainties, _backgrounds, _depth, _outliers, _weights, _frames)
-    found = [finding for test in tests for finding in test(whole, result)]
+    tests = (_uncertainties, _backgrounds, _depth, _outliers, _trails, _weights, _frames)
+    found = [*of_stars, *(finding for test in tests for finding in test(whole, result))]
     found += [Finding("warning", EARLIER, text) for text in result.warnings]
     return sorted(found, key=lambda finding: ("warning", "good", "note").index(finding.level))
 
@@ -52,6 +54,9 @@ def _times(factor: float) -> str:
 def _uncertainties(whole: dict[str, Any], result: Result) -> Iterator[Finding]:
     ratio, own = whole["frames_sigma_ratio"], whole["coadd_sigma_ratio"]
     area = whole["covered_fraction"] * whole["x_last"] * whole["y_last"]
+    noisy = np.all(result.frames["noise"][result.frames["used"]] > 0)
+    # Frames that overlap and still give so few samples have no blank sky.
+    crowded = whole["depth_median"] > 1.5 and own > _CONFUSION
     if whole["frames_samples"] >= _LEAST_SAMPLES and ratio < own / 1000:
         yield Finding(
             "warning",
@@ -62,13 +67,13 @@ def _uncertainties(whole: dict[str, Any], result: Result) -> Iterator[Finding]:
         return
     if whole["frames_samples"] >= _LEAST_SAMPLES and ratio > 0:
         evidence, most = "the scatter between frames", _SIGMA_TOLERANCE
-    elif area >= 8 * _LEAST_SAMPLES and own > 0 and np.all(result.frames["noise"][result.frames["used"]] > 0):
+    elif area >= 8 * _LEAST_SAMPLES and own > 0 and noisy and not crowded:
         ratio, evidence, most = own, "the co-add's own noise, which includes faint sources", _CONFUSION
     else:
         if _card(result, "UNCSRC"):
             yield Finding("note", "uncertainties", "There is too little noisy sky to test the stated uncertainties.")
         else:
-            text = 'The frames have no uncertainties to test. input.noise = "background" makes them, and coadd-unc.'
+            text = 'The frames have no uncertainties to test. input.noise = "auto" makes them, and coadd-unc.'
             yield Finding("note", "uncertainties", text)
         return
     if 1 / _SIGMA_TOLERANCE <= ratio <= most:
@@ -80,6 +85,14 @@ def _uncertainties(whole: dict[str, Any], result: Result) -> Iterator[Finding]:
                 f"The co-add's sky varies {_times(own)} as much as coadd-unc says. The frames agree, so this is faint "
                 "sources or structure that they share: allow for it in faint photometry.",
             )
+        return
+    if ratio < 1 and own > 2 * _CONFUSION * ratio and "background" in str(_card(result, "UNCSRC")):
+        yield Finding(
+            "warning",
+            "uncertainties",
+            "Most of each frame's noise is a pattern that they all share, from the detector or from a crowd of stars. "
+            f"Multiply coadd-unc by {ratio:.2g} for the random noise alone, or by {own:.2g} to count the pattern too.",
+        )
         return
     wrong = f"{_times(ratio)} too small" if ratio > 1 else f"{_times(1 / ratio)} too large"
     yield Finding(
@@ -107,6 +120,10 @@ def _backgrounds(whole: dict[str, Any], result: Result) -> Iterator[Finding]:
     yield Finding("warning", "backgrounds", f"{text} {advice}")
 
 
+def _trails(whole: dict[str, Any], result: Result) -> Iterator[Finding]:
+    yield from (Finding("note", "trails", note) for note in result.notes if "trails.ecsv" in note)
+
+
 def _depth(whole: dict[str, Any], result: Result) -> Iterator[Finding]:
     if whole["covered_fraction"] < _LEAST_COVERED:
         text = f"Frames cover {whole['covered_fraction']:.1%} of the grid. grid.center and grid.size choose the field."
@@ -118,13 +135,15 @@ def _depth(whole: dict[str, Any], result: Result) -> Iterator[Finding]:
     if untested <= _MOST_UNTESTED or _card(result, "NUMFRMS") == 1:
         yield Finding("note", "shallow", text)
     else:
-        advice = 'Add frames, keep to the deep part of coadd-cov, or set outliers.plugin = "lacosmic".'
+        advice = "Add frames, or keep to the deep part of coadd-cov."
         yield Finding("warning", "shallow", f"{text} {advice}")
 
 
 def _outliers(whole: dict[str, Any], result: Result) -> Iterator[Finding]:
     if "coadd-outliers" not in result:
         yield Finding("note", "outliers", "Outlier rejection was off, so any cosmic rays are in the co-add.")
+        return
+    if "motion" in result.metrics:  # most of what is rejected is then the stars
         return
     used = result.frames[result.frames["used"]]
     shares = np.asarray(used["outlier_fraction"])
@@ -153,6 +172,9 @@ def _outliers(whole: dict[str, Any], result: Result) -> Iterator[Finding]:
 
 def _weights(whole: dict[str, Any], result: Result) -> Iterator[Finding]:
     noises = np.asarray(result.frames["noise"][result.frames["used"]])
+    # In a crowd the measured noise is mostly stars. The frames' own uncertainties then say whether they differ.
+    if _card(result, "UNCSRC") == "input" and np.median(noises) > 1.5 * whole["frame_uncertainty"]:
+        return
     # In a mosaic, frames of unlike noise may never meet.
     stacked = whole["depth_median"] >= max(len(noises) / 3, 1.5)
     if _card(result, "WEIGHTS") == "uniform" and stacked and (noises > 0).all():
@@ -170,8 +192,8 @@ def _frames(whole: dict[str, Any], result: Result) -> Iterator[Finding]:
     skipped = [str(reason) for reason in result.frames["reason"][~result.frames["used"]]]
     if not skipped:
         return
-    # Frames that miss the grid are the ordinary result of a generous search.
-    faulty = [reason for reason in skipped if "outside the grid" not in reason]
+    # Frames that miss the grid, and copies, are the ordinary result of a generous search.
+    faulty = [reason for reason in skipped if not _HARMLESS.search(reason)]
     text = f"{len(skipped)} of {len(result.frames)} frames were skipped."
     if len(faulty) > _MOST_SKIPPED * (len(result.frames) - len(skipped) + len(faulty)):
         yield Finding("warning", "skipped", f"{text} frames.ecsv gives the reasons: mend or replace those frames.")

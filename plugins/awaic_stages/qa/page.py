@@ -1,5 +1,7 @@
-"""report.html: one file with no script, which asks for nothing else. The template escapes all text."""
+"""report.html: one file, which asks for nothing else and reads without its script. The template escapes all text."""
 
+import base64
+import hashlib
 import math
 import tomllib
 from functools import cache
@@ -15,16 +17,14 @@ from awaic_stages.qa import charts, panels, plots
 from awaic_stages.qa.charts import spell
 from awaic_stages.qa.findings import Finding
 from awaic_stages.qa.graticule import sexagesimal
+from awaic_stages.qa.pixel_statistics import Maps
 from awaic_stages.qa.record import rows_of
 from awaic_stages.qa.residuals import Scatter
-from awaic_stages.qa.survey import Maps
 
-_STAGES = ("scaler", "background", "outliers", "interpolator", "deconvolver")
 _FRAMES_SHOWN, _FRAMES_LISTED = 16, 5000
 _LONGEST_TEXT = 160
 # In frame pixels, or in grid pixels where those are larger.
 _RADII = np.array([1, 1.5, 2, 3, 4, 6, 10])
-_ARCSEC = "\N{DOUBLE PRIME}"
 
 
 @cache
@@ -34,6 +34,10 @@ def _template() -> jinja2.Template:
     )
     environment.filters.update(spell=spell, percent=_percent, short=_short)
     environment.globals.update(WIDTH=charts.WIDTH, HEIGHT=charts.HEIGHT, SIDE=panels.SIDE, style=_text("report.css"))
+    script = _text("viewer.js")
+    environment.globals.update(
+        script=script, script_digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    )
     return environment.from_string(_text("report.html.jinja"))
 
 
@@ -42,7 +46,13 @@ def _text(name: str) -> str:
 
 
 def render(
-    stack: Stack, result: Result, regions: list[dict[str, Any]], maps: Maps, scatter: Scatter, findings: list[Finding]
+    stack: Stack,
+    result: Result,
+    regions: list[dict[str, Any]],
+    maps: Maps,
+    scatter: Scatter,
+    findings: list[Finding],
+    viewer: dict[str, Any],
 ) -> str:
     cards = {key: value for key, (value, _) in result.cards.items()}
     unit = f" ({_short(cards['BUNIT'])})" if "BUNIT" in cards else ""
@@ -51,6 +61,7 @@ def render(
     frames = [row | {"number": number} for number, row in enumerate(rows_of(result.frames), 1)]
     return _template().render(
         version=__version__,
+        viewer=viewer,
         heading=_heading(cards, regions[0]),
         cards=cards,
         unit=unit,
@@ -60,6 +71,8 @@ def render(
         coadd=panels.coadd(maps, result.grid, unit),
         maps=panels.beside_coadd(maps, stack, result.grid, unit),
         noise=[chart for chart in (plots.residuals(scatter), *plots.frames(result, unit)) if chart],
+        night=plots.night(result),
+        mark=panels.mark_of(result.grid),
         psf=panels.psf(result),
         apertures=rows_of(result.aperture(radii)) if measured else [],
         correlation=plots.apertures(result, radii[-1]) if measured else None,
@@ -103,13 +116,13 @@ def _figures(result: Result, cards: dict[str, Any], whole: dict[str, Any], unit:
     grid = f"{columns} \N{MULTIPLICATION SIGN} {rows}"
     figures = [
         ("Frames", spell(used), f"{len(result.frames) - used:,} skipped"),
-        ("Grid", grid, f"pixels of {spell(result.grid.pixel_scale, 4)}{_ARCSEC}"),
+        ("Grid", grid, f"pixels of {spell(result.grid.pixel_scale, 4)}{panels.mark_of(result.grid)}"),
         ("Median depth", spell(whole["depth_median"]), f"{_percent(whole['covered_fraction'])} covered"),
         (f"Pixel noise{unit}", spell(whole["noise"]), f"on a sky of {spell(whole['background'], 4)}"),
     ]
     if "PSFFWHM" in cards:
         pixels = spell(cards["PSFFWHM"] / result.grid.pixel_scale)
-        figures.append(("FWHM", spell(cards["PSFFWHM"]) + _ARCSEC, f"{pixels} pixels"))
+        figures.append(("FWHM", spell(cards["PSFFWHM"]) + panels.mark_of(result.grid), f"{pixels} pixels"))
     if "MAGZP" in cards:
         error = f"± {spell(cards['MAGZPUNC'], 2)} mag" if "MAGZPUNC" in cards else "mag"
         figures.append(("Zero point", spell(cards["MAGZP"], 5), error))
@@ -135,7 +148,7 @@ def _stages(result: Result) -> list[tuple[str, str, str, str]]:
     except tomllib.TOMLDecodeError:
         sections = {}
     rows = []
-    for stage in filter(sections.__contains__, _STAGES):
+    for stage in [name for name, keys in sections.items() if "plugin" in keys and name != "qa"]:
         plugin = _short(sections[stage].pop("plugin", ""))
         rows.append((stage, plugin, _pairs(sections[stage]), _pairs(result.metrics.get(stage, {}))))
     return rows

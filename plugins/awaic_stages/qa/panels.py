@@ -9,8 +9,8 @@ from awaic.plugin import Grid, Stack
 from awaic_stages.qa.charts import path_of, spell
 from awaic_stages.qa.graticule import Graticule, graticule
 from awaic_stages.qa.pictures import PALETTES, Stretch, png_address
-from awaic_stages.qa.robust import spread
-from awaic_stages.qa.survey import Maps, averaged
+from awaic_stages.qa.pixel_statistics import Maps, averaged
+from awaic_stages.qa.sampling import spread
 
 SIDE = 520
 """The longer side of a picture, in the units of its overlays."""
@@ -36,6 +36,11 @@ class Panel:
     outlines: list[str] = field(default_factory=list)
 
 
+def mark_of(grid: Grid) -> str:
+    """What follows a length: for frames with no WCS, an arcsecond stands for a pixel of the best of them."""
+    return "\N{DOUBLE PRIME}" if grid.on_sky else " frame px"
+
+
 def _size(shape: tuple[int, ...]) -> tuple[float, float]:
     width, height = (max(round(SIDE * side / max(shape), 1), _NARROWEST) for side in shape[::-1])
     return width, height
@@ -56,7 +61,7 @@ def coadd(maps: Maps, grid: Grid, unit: str) -> Panel:
     image = maps.images["coadd-int"]
     binned = f", in means of {maps.step} \N{MULTIPLICATION SIGN} {maps.step} pixels" if maps.step > 1 else ""
     panel = _panel("Co-add", f"Intensity{unit}{binned}. Grey is blank.", image, Stretch.for_sky(image), "sky")
-    panel.graticule = graticule(grid.wcs, grid.shape, panel.size)
+    panel.graticule = graticule(grid.wcs, grid.shape, panel.size) if grid.on_sky else Graticule()
     return panel
 
 
@@ -104,7 +109,7 @@ def psf(result: Result) -> Panel | None:
         return None
     image, grid = result["coadd-psf"], result.images["coadd-psf"].grid or result.grid
     width = spell(image.shape[1] * grid.pixel_scale)
-    caption = f"coadd-psf over its peak, {width}\N{DOUBLE PRIME} across, stretched to show the wings."
+    caption = f"coadd-psf over its peak, {width}{mark_of(grid)} across, stretched to show the wings."
     return _panel("A star in the co-add", caption, image / (image.max() or 1), Stretch(0, 1, 0.002), "sky")
 
 

@@ -46,7 +46,10 @@ class Stretch:
         span = self.high - self.low or 1.0
         if self.soft is None:
             return (values - self.low) / span
-        return np.arcsinh((values - self.low) / self.soft) / float(np.arcsinh(span / self.soft))
+        # The inverse sinh by a logarithm, which numpy has in vectors on more CPUs.
+        ratios = (values - self.low) / self.soft
+        sizes = np.minimum(np.abs(ratios), 1e18)
+        return np.copysign(np.log(sizes + np.sqrt(sizes * sizes + 1)), ratios) / float(np.arcsinh(span / self.soft))
 
     def value(self, shade: float) -> float:
         span = self.high - self.low

@@ -54,12 +54,38 @@ def frames(result: Result, unit: str) -> list[Chart]:
     return charts
 
 
+def night(result: Result) -> list[Chart]:
+    """Shift, width and transparency against time, or against the frame's number if the times do not tell them apart."""
+    table, charts = result.frames, []
+    times, used = np.asarray(table["mjd"], float), np.asarray(table["used"])
+    if np.isfinite(times[used]).all() and np.ptp(times[used]) > 0:
+        start = float(np.nanmin(times))
+        unit, per_day = ("Hours", 24) if np.nanmax(times) - start < 3 else ("Days", 1)
+        x, label = (times - start) * per_day, f"{unit} from MJD {start:.3f}"
+    else:
+        x, label = np.arange(1.0, len(table) + 1), "Frame"
+    for name, title, axis, caption in (
+        ("shift", "Shift", "Shift (frame pixels)", "How far aligning moved each frame."),
+        ("fwhm", "Seeing", "FWHM (frame pixels)", "The width of each frame's stars."),
+        ("transparency", "Transparency", "Transparency", "The flux of its stars, over that in the clearest frames."),
+    ):
+        y = np.asarray(table[name], float)
+        if np.isfinite(y).any():
+            chart = Chart(title, caption, Axis.around(label, x), Axis.around(axis, y, 1.1 * y, [0, 0.1]))
+            chart.dots(x[used], y[used], "first")
+            charts.append(chart.dots(x[~used], y[~used], "second", "Dropped") if np.isfinite(y[~used]).any() else chart)
+    return charts
+
+
 def apertures(result: Result, largest: float) -> Chart:
     """`largest` is a radius in grid pixels."""
     table = result.aperture(np.linspace(0.01, 1, 60) * largest)
     radii, factors = table["radius_arcsec"], table["noise_factor"]
     caption = "An aperture's true error, over the error from adding its pixels' uncertainties in quadrature."
-    axes = Axis("Radius (arcsec)", 0, radii[-1]), Axis("Noise factor", 0, 1.1 * factors.max())
+    axes = (
+        Axis(f"Radius ({'arcsec' if result.grid.on_sky else 'frame pixels'})", 0, radii[-1]),
+        Axis("Noise factor", 0, 1.1 * factors.max()),
+    )
     return Chart("Correlated noise", caption, *axes).line(radii, factors, "first")
 
 

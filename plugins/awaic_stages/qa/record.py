@@ -9,12 +9,11 @@ import numpy as np
 from astropy.table import Table
 
 from awaic import Result, __version__
-from awaic.plugin import Grid
+from awaic.plugin import Grid, robust
 from awaic_stages.qa.findings import Finding
+from awaic_stages.qa.pixel_statistics import Tally
 from awaic_stages.qa.regions import Region
 from awaic_stages.qa.residuals import EDGES, Scatter
-from awaic_stages.qa.robust import weighted_median
-from awaic_stages.qa.survey import Tally
 
 FORMAT_VERSION = 1
 """Of qa.json. Fields may be added; raise it if one goes or changes its meaning."""
@@ -52,8 +51,10 @@ def region_row(region: Region, tally: Tally, scatter: Scatter, grid: Grid) -> di
     """NaN stands for what cannot be measured."""
     rows, columns = region.window
     x, y, z = grid.to_sky((columns.start + columns.stop - 1) / 2, (rows.start + rows.stop - 1) / 2).tolist()
+    if not grid.on_sky:
+        x = y = z = math.nan
     weights, *blocks = np.concatenate([np.empty((0, 5)), *tally.blocks]).T
-    background, noise, uncertainty, coadd_ratio = (weighted_median(values, weights) for values in blocks)
+    background, noise, uncertainty, coadd_ratio = (robust.weighted_median(values, weights) for values in blocks)
     depths = np.concatenate([np.empty(0), *tally.depths])
     mean_depth = tally.depth_sum / tally.covered if tally.covered else math.nan
     frames_ratio = scatter.width if scatter.stated else math.nan

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from awaic.plugin import Frame, Grid, Job, Stack
+from awaic.plugin import Frame, Grid, Job, Stack, robust
+from awaic_stages.qa.pixel_statistics import Maps
 from awaic_stages.qa.regions import Region
-from awaic_stages.qa.robust import clipped, grown, row_medians, spread
-from awaic_stages.qa.survey import Maps
+from awaic_stages.qa.sampling import grown, spread
 
 EDGES = np.linspace(-6, 6, 49)
 """Of the histogram of residuals, in sigmas."""
@@ -107,7 +107,7 @@ def _patch(stack: Stack, grid: Grid, across: np.ndarray, down: np.ndarray) -> Pa
     usable = np.isfinite(steps).sum(axis=(1, 2)) >= _LEAST_SHARED
     if usable.sum() < 2:
         return None
-    offsets, noise = row_medians(steps[usable].reshape(usable.sum(), -1)), float(np.median(noises))
+    offsets, noise = robust.row_medians(steps[usable].reshape(usable.sum(), -1)), float(np.median(noises))
     residuals = _residuals(values[usable] - offsets[:, None, None], sigmas[usable], noise)
     return Patch(residuals.astype(np.float32), float(np.std(offsets, ddof=1)) / noise)
 
@@ -143,6 +143,6 @@ def _residuals(values: np.ndarray, sigmas: np.ndarray, noise: float) -> np.ndarr
 def _together(patches: list[Patch], stated: bool) -> Scatter:
     residuals = np.concatenate([np.empty(0, np.float32), *(patch.residuals for patch in patches)])
     residuals = residuals[spread(len(residuals), 400_000)]
-    width = float(clipped(residuals[None])[1][0]) if residuals.size else math.nan
+    width = float(robust.clipped(residuals[None])[1][0]) if residuals.size else math.nan
     mismatch = float(np.median([patch.mismatch for patch in patches])) if patches else math.nan
     return Scatter(len(residuals), width, mismatch, np.histogram(residuals, len(EDGES) - 1, (-6, 6))[0], stated)

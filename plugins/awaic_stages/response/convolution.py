@@ -1,13 +1,13 @@
 """The PRF's convolution on the detector: from pixels to spline nodes, and its transpose."""
 
 import math
-from functools import cache, lru_cache
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
 
 from awaic.plugin import PRF, Mesh, Window, kernel
-from awaic_stages.response.filters import Filter, Patch
+from awaic_stages.response.filters import Filter, Patch, refinement
 from awaic_stages.response.spline import BORDER
 from awaic_stages.response.taps import Taps, Zone
 
@@ -31,7 +31,7 @@ class Convolution:
         if any(zone.wings for zone in zones):
             edges, profiles = _rectangles(prf, shape, shape[1])
             self._lay_out_wings(edges, [taps.zones[index] for index in profiles], shape, mesh)
-            supports.append(_refinement(self.density).support(self._wing_pixels))
+            supports.append(refinement(self.density).support(self._wing_pixels))
         self._support = _grown(_bounding(supports), BORDER)
 
     def blank_nodes(self) -> Patch:
@@ -46,11 +46,11 @@ class Convolution:
             shares, bins, blurred, unbinned = self._wing_patches()
             for part, zone in self._shares:
                 np.multiply(pixels[part], zone.wing_share, out=shares[part])
-            _refinement(self._binning).collect(shares, self._bins, bins)
+            refinement(self._binning).collect(shares, self._bins, bins)
             for part, wings in self._wings:
                 wings.spread(bins, part, blurred)
-            _refinement(self._binning).spread(blurred, self._wing_bins, unbinned)
-            _refinement(self.density).spread(unbinned, self._wing_pixels, nodes)
+            refinement(self._binning).spread(blurred, self._wing_bins, unbinned)
+            refinement(self.density).spread(unbinned, self._wing_pixels, nodes)
         return nodes
 
     def to_pixels(self, nodes: Patch) -> np.ndarray:
@@ -60,11 +60,11 @@ class Convolution:
         pixels = Patch(values, (rows.start, columns.start))
         if self._wings:
             shares, bins, blurred, unbinned = self._wing_patches()
-            _refinement(self.density).collect(nodes, self._wing_pixels, unbinned)
-            _refinement(self._binning).collect(unbinned, self._wing_bins, blurred)
+            refinement(self.density).collect(nodes, self._wing_pixels, unbinned)
+            refinement(self._binning).collect(unbinned, self._wing_bins, blurred)
             for part, wings in self._wings:
                 wings.collect(blurred, part, bins)
-            _refinement(self._binning).spread(bins, self._bins, shares)
+            refinement(self._binning).spread(bins, self._bins, shares)
             for part, zone in self._shares:
                 np.multiply(shares[part], zone.wing_share, out=pixels[part])
         for part, zone in self._cores:
@@ -73,7 +73,7 @@ class Convolution:
 
     def _lay_out_wings(self, edges: np.ndarray, zones: list[Zone], shape: tuple[int, int], mesh: Mesh) -> None:
         self._shares = _pair(_clipped(edges, self._window), zones)
-        binning, beyond = self._binning, _refinement(self._binning).half
+        binning, beyond = self._binning, refinement(self._binning).half
         self._bins = _grown(_in_bins(self._window, binning), beyond)
         # Bins off the detector go to the zone at its edge.
         binned = -(-edges // binning) - beyond * (edges == 0) + beyond * (edges == np.repeat(shape, 2))
@@ -82,26 +82,15 @@ class Convolution:
         self._blurred = _bounding([wings.support(part) for part, wings in self._wings])
         # Only what lies under the mesh is refined, with room for the splines.
         under = np.array(mesh.bounds).astype(int) + np.array([-5, 6, -5, 6])
-        top, bottom, left, right = _clipped(under, _refinement(binning).support(self._blurred)).tolist()
+        top, bottom, left, right = _clipped(under, refinement(binning).support(self._blurred)).tolist()
         self._wing_pixels = (slice(top, bottom), slice(left, right))
         self._wing_bins = _grown(_in_bins(self._wing_pixels, binning), beyond + 1)
 
     def _wing_patches(self) -> list[Patch]:
         blurred = _bounding([self._wing_bins, self._blurred])
-        support = _refinement(self._binning).support
+        support = refinement(self._binning).support
         windows = (support(self._bins), self._bins, blurred, support(self._wing_bins))
         return [Patch.around(window) for window in windows]
-
-
-@cache
-def _refinement(factor: int) -> Filter:
-    """From the coefficients of a cubic B-spline to those of the same curve on a lattice `factor` times as fine."""
-    box = np.ones(factor)
-    taps = np.convolve(np.convolve(box, box), np.convolve(box, box)) / factor**3
-    half = -(-(len(taps) // 2) // factor)
-    before = factor * half - len(taps) // 2
-    taps = np.pad(taps, (before, before + factor - 1))[None]
-    return Filter(taps, taps, factor)
 
 
 @lru_cache(maxsize=8)

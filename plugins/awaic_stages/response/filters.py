@@ -1,6 +1,7 @@
-"""Filters between a lattice and one that is 1, 2, 4 or 8 times as fine, as sums of separable terms."""
+"""Filters between a lattice and one that is 1, 2, 4 or 8 times as fine, mostly as sums of separable terms."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -38,17 +39,26 @@ class Filter:
     Parameters
     ----------
     down, across : array (terms, factor * (2 * half + 1))
-        The weight at offsets u is ``down.T @ across``. Both start at u = -factor * half.
+        The weight at offsets u is ``down.T @ across``. Both start at u = -factor * half. Without `across`, `down` is
+        the square of weights itself, which is cheaper for a filter that is narrow and needs many terms.
     """
 
-    def __init__(self, down: np.ndarray, across: np.ndarray, factor: int) -> None:
-        terms = len(down)
-        self.factor = factor
+    def __init__(self, down: np.ndarray, across: np.ndarray | None, factor: int) -> None:
+        self.factor, self.sides = factor, (down, across)
         self.half = down.shape[1] // factor // 2
         # Along a row, each lane of a vector holds the tap of its own phase.
-        self._across = np.tile(across.reshape(terms, -1, factor), LANES // factor).astype(np.float32, order="C")
-        self._down = _in_every_lane(down)
-        self._down_by_phase = _in_every_lane(down.reshape(terms, -1, factor)[:, ::-1].T.reshape(factor, -1))
+        if across is None:
+            # A term is then the row itself, shifted by one more point than the last.
+            by_lane = np.tile(down.reshape(len(down), -1, factor).swapaxes(0, 1), LANES // factor)
+            self._across = np.ones((len(by_lane), 1, LANES), np.float32)
+        else:
+            by_lane = np.repeat(down[..., None], LANES, axis=-1)
+            self._across = np.tile(across.reshape(len(down), -1, factor), LANES // factor).astype(np.float32, order="C")
+        self._down = by_lane.astype(np.float32, order="C")
+        by_phase = self._down.reshape(len(by_lane), -1, factor, LANES)[:, ::-1].swapaxes(0, 2)
+        self._down_by_phase = np.ascontiguousarray(by_phase).reshape(factor, -1, LANES)
+        self.cost = factor * (self._across.size + self._down.size) // LANES
+        """The products for each coarse point."""
 
     @property
     def nbytes(self) -> int:
@@ -56,8 +66,7 @@ class Filter:
 
     def support(self, window: Window) -> Window:
         """The fine points that a window of coarse points is joined to."""
-        rows, columns = (slice(self.factor * (s.start - self.half), self.factor * (s.stop + self.half)) for s in window)
-        return rows, columns
+        return _support(window, self.factor, self.half)
 
     def spread(self, coarse: Patch, window: Window, fine: Patch) -> None:
         """Add a window of coarse values to the fine lattice."""
@@ -85,12 +94,49 @@ class Filter:
         return *_shape(window), top - coarse.origin[0], left - coarse.origin[1], first, self.factor
 
 
+class Nested:
+    """A filter as the sum of a narrow one, and a wide one on fewer nodes that is then refined."""
+
+    def __init__(self, narrow: Filter, wide: Filter, refining: Filter) -> None:
+        self._narrow, self._wide, self._refining = narrow, wide, refining
+        self.half = max(narrow.half, wide.half + -(-refining.half // wide.factor))
+        self.nbytes = narrow.nbytes + wide.nbytes
+        self.cost = narrow.cost + wide.cost + refining.cost * wide.factor**2
+
+    def support(self, window: Window) -> Window:
+        return _support(window, self._narrow.factor, self.half)
+
+    def spread(self, coarse: Patch, window: Window, fine: Patch) -> None:
+        between = Patch.around(reached := self._wide.support(window))
+        self._wide.spread(coarse, window, between)
+        self._refining.spread(between, reached, fine)
+        self._narrow.spread(coarse, window, fine)
+
+    def collect(self, fine: Patch, window: Window, coarse: Patch) -> None:
+        between = Patch.around(reached := self._wide.support(window))
+        self._refining.collect(fine, reached, between)
+        self._wide.collect(between, window, coarse)
+        self._narrow.collect(fine, window, coarse)
+
+
+@cache
+def refinement(factor: int) -> Filter:
+    """From the coefficients of a cubic B-spline to those of the same curve on a lattice `factor` times as fine."""
+    box = np.ones(factor)
+    taps = np.convolve(np.convolve(box, box), np.convolve(box, box)) / factor**3
+    half = -(-(len(taps) // 2) // factor)
+    before = factor * half - len(taps) // 2
+    taps = np.pad(taps, (before, before + factor - 1))[None]
+    return Filter(taps, taps, factor)
+
+
+def _support(window: Window, factor: int, half: int) -> Window:
+    rows, columns = (slice(factor * (span.start - half), factor * (span.stop + half)) for span in window)
+    return rows, columns
+
+
 def _shape(window: Window) -> tuple[int, int]:
     return window[0].stop - window[0].start, window[1].stop - window[1].start
-
-
-def _in_every_lane(taps: np.ndarray) -> np.ndarray:
-    return np.repeat(taps.astype(np.float32)[..., None], LANES, axis=-1)
 
 
 def _aligned(size: int) -> np.ndarray:
@@ -159,7 +205,8 @@ def _spread(
 ) -> None:
     """Along the rows, then down the columns, in strips of one block that stay in the cache."""
     rows, columns, top, left, first, factor = places
-    terms, length = across.shape[0], across.shape[1]
+    terms, taps, length = across.shape[0], across.shape[1], down.shape[1] // len(across)
+    shift = factor if taps < length else 0
     lead, width = (length - 1) * factor, repeated.shape[1]
     for row in range(rows):
         values, copies = coarse[top + row, left:], repeated[row, lead:]
@@ -174,7 +221,7 @@ def _spread(
             at = row * width + lead + start
             for term in range(terms):
                 to = (row * terms + term) * _BLOCK
-                _weighted_sum(source, at, -factor, across, term * length, length, strip, to, rows < 0)
+                _weighted_sum(source, at - term * shift, -factor, across, term * taps, taps, strip, to, rows < 0)
         for row in range(rows + length - 1):
             low, high = max(row - length + 1, 0), min(row + 1, rows)
             for phase in range(factor):
@@ -197,7 +244,8 @@ def _collect(
 ) -> None:
     """Down the columns into one line for each term, then along those into the last line, whose phases are summed."""
     rows, columns, top, left, first, factor = places
-    terms, length = across.shape[0], across.shape[1]
+    terms, taps, length = across.shape[0], across.shape[1], down.shape[1] // factor
+    shift = factor if taps < length else 0
     width, stride, count = len(lines) // (terms + 1), fine.shape[1], length * factor
     source, sums = fine.ravel(), lines[terms * width :]
     for row in range(rows):
@@ -210,7 +258,8 @@ def _collect(
                 _weighted_sum(source, at, stride, down, term * count, count, lines, term * width + start, rows < 0)
         for start in range(0, columns * factor, _BLOCK):
             for term in range(terms):
-                _weighted_sum(lines, term * width + start, factor, across, term * length, length, sums, start, term > 0)
+                at = term * (width + shift) + start
+                _weighted_sum(lines, at, factor, across, term * taps, taps, sums, start, term > 0)
         if factor == 2:
             _add_phases(sums, columns, 2, coarse[top + row, left:])
         else:

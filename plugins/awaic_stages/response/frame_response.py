@@ -94,7 +94,8 @@ def require_prfs(stack: Stack, purpose: str) -> None:
         which = "the frames have none" if len(missing) == len(stack) else f"{len(missing)} have none, as {missing[0]}"
         raise InputError(
             f"{purpose} needs a PRF, the image of a point source, for every frame, and {which}. "
-            'Give a file with --prf FILE, or a FWHM with --prf "6 arcsec" (input.prf in TOML, prf= in Python)'
+            'Give a file with --prf FILE, a FWHM with --prf "6 arcsec", or measure it with --prf stars '
+            "(input.prf in TOML, prf= in Python)"
         )
 
 

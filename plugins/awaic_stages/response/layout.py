@@ -90,10 +90,10 @@ def bin_wings(wings: np.ndarray, layout: Layout) -> np.ndarray:
     """The mean of the samples around each point of the wings' lattice."""
     step = layout.binning * layout.density
     shares = (step / 2 + 0.5 - np.abs(_distances(len(wings), step))).clip(0, 1) / step
-    return _on_both_axes(shares, wings)
+    return on_both_axes(shares, wings)
 
 
-def _on_both_axes(matrix: np.ndarray, image: np.ndarray) -> np.ndarray:
+def on_both_axes(matrix: np.ndarray, image: np.ndarray) -> np.ndarray:
     # Not with @, because BLAS starts threads of its own, which crawl while the run's threads hold the cores.
     return np.einsum("ay,yb->ab", matrix, np.einsum("yx,bx->yb", image, matrix))
 
@@ -108,7 +108,7 @@ def _wing_error(samples: np.ndarray, layout: Layout) -> float:
     wings = samples * (1 - core_window(len(samples), layout))
     step = layout.binning * layout.density
     restore = prefilter(b_spline(_distances(len(wings), step) / step).T)
-    return float(np.abs(_on_both_axes(restore, bin_wings(wings, layout)) - wings).max() / samples.max())
+    return float(np.abs(on_both_axes(restore, bin_wings(wings, layout)) - wings).max() / samples.max())
 
 
 def _density(profile: Any, fwhm: float, power: int) -> int:
@@ -120,6 +120,6 @@ def _density(profile: Any, fwhm: float, power: int) -> int:
         offsets = np.arange(-count, count + 1) / (2 * density)
         values = profile.sample(offsets, offsets) ** power
         restore = prefilter(b_spline((offsets[:, None] - offsets[::2]) * density))
-        if np.abs(_on_both_axes(restore, values[::2, ::2]) - values).max() <= _TOLERANCES[power] * values.max():
+        if np.abs(on_both_axes(restore, values[::2, ::2]) - values).max() <= _TOLERANCES[power] * values.max():
             return density
     return DENSITIES[-1]

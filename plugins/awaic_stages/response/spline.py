@@ -7,7 +7,21 @@ A `lattice` is the row and column of the first node, and the nodes per detector 
 import numpy as np
 
 from awaic.plugin import inline, kernel
-from awaic_stages._simd import LANES, Vector, floor, gather4, lane, load, maximum, minimum, ramp, splat, store, to_ints
+from awaic_stages._simd import (
+    LANES,
+    Vector,
+    add_to,
+    floor,
+    gather4,
+    lane,
+    load,
+    maximum,
+    minimum,
+    ramp,
+    splat,
+    store,
+    to_ints,
+)
 from awaic_stages.response.intrinsics import CACHE_LINE, add_stencil, prefetch, transpose4
 
 BORDER = 4
@@ -113,8 +127,7 @@ def _fetch_ahead(nodes: np.ndarray, ahead: tuple[int, int, int], row: int, image
 @inline
 def _add(image: np.ndarray, row: int, column: int, count: int, values: Vector) -> None:
     if count >= LANES:
-        at = row * image.shape[1] + column
-        store(image, at, load(image, at) + values)
+        add_to(image, row * image.shape[1] + column, values)
     else:
         for n in range(count):
             image[row, column + n] += lane(values, n)

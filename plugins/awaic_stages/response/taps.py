@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from awaic.plugin import PRF
-from awaic_stages.response.filters import Filter
-from awaic_stages.response.layout import Layout, bin_wings, choose_layout, core_window, prefilter, sample
+from awaic_stages.response.filters import Filter, Nested
+from awaic_stages.response.fitting import Accuracy, cheapest, fitted
+from awaic_stages.response.layout import Layout, bin_wings, choose_layout, core_window, sample
 
 CACHE_BYTES = 24 << 20
 """The most memory that a process keeps in filters, beyond those in use."""
@@ -21,20 +22,13 @@ _CORE_TOLERANCE = 2e-3
 _WING_TOLERANCE = 5e-4
 # Squares only add up variances, whose sums along rows and columns are exact with any number of terms.
 _SQUARED_TOLERANCE = 4e-3
-# The share of the flux that those terms may hold. It is what counts for wide, faint wings.
-_MISPLACED = 0.015
-# Outer taps that hold less of a filter than this are folded into the others.
-_NEGLIGIBLE = 2e-5
-_NEGLIGIBLE_SQUARED = 2e-7
-# Nodes past the last sample over which a spline's coefficients die away.
-_RINGING = 4
 
 
 @dataclass(frozen=True)
 class Zone:
     """The filters of one profile. The wings sum to 1, and apply to `wing_share` of each pixel's value."""
 
-    core: Filter
+    core: Filter | Nested
     wings: Filter | None = None
     wing_share: float = 0.0
 
@@ -130,60 +124,12 @@ def _zone(samples: np.ndarray, layout: Layout, squared: bool = False) -> Zone:
     peak = samples.max()
     tolerance = _SQUARED_TOLERANCE if squared else _CORE_TOLERANCE
     core = samples * core_window(len(samples), layout) if layout.binning else samples
-    core_filter = _filter(core, layout.density, 1, tolerance * peak, 1.0, squared)
+    core_filter = cheapest(core, layout.density, Accuracy.of(tolerance * peak, core.sum(), squared))
     if not (samples > core).any():
         return Zone(core_filter)
     wings = bin_wings(samples - core, layout)
     share = float(wings.sum()) * layout.binning**2
     # Wings pass through a B-spline on both sides. Squared ones fall too steeply to undo that and stay positive.
     sharpenings = 0 if squared else 2
-    wing_filter = _filter(wings / share, 1, sharpenings, _WING_TOLERANCE * peak / share, share, squared)
-    return Zone(core_filter, wing_filter, share)
-
-
-def _filter(
-    samples: np.ndarray, factor: int, sharpenings: int, tolerance: float, share: float, squared: bool
-) -> Filter:
-    """The filter that gives the coefficients of a spline through a square of samples, centred on its middle.
-
-    The samples hold `share` of the whole profile.
-    """
-    negligible = (_NEGLIGIBLE_SQUARED if squared else _NEGLIGIBLE) / share
-    middle = len(samples) // 2
-    reach = middle - int(np.argmax(_outer_shares(samples.sum(axis=0) + samples.sum(axis=1)) > 1e-9))
-    kept = slice(middle - reach, middle + reach + 1)
-    half = -(-(reach + _RINGING) // factor)
-    misplaced = _MISPLACED * samples.sum() / share
-    sides = np.array(_separate(samples[kept, kept], tolerance, squared, misplaced))
-    sides = np.pad(sides, ((0, 0), (0, 0), (factor * half - reach, factor * (half + 1) - reach - 1)))
-    for _ in range(sharpenings):
-        sides = prefilter(sides)
-    weights = np.abs(sides[0].T @ sides[1])
-    by_pixel = (weights.sum(axis=0) + weights.sum(axis=1)).reshape(-1, factor).sum(axis=1)
-    spare = factor * int(np.argmax(_outer_shares(by_pixel) > min(negligible, 1e-3)))
-    down, across = sides[..., spare : sides.shape[-1] - spare]
-    return Filter(down * (samples.sum() / (down.sum(axis=1) @ across.sum(axis=1))), across, factor)
-
-
-def _outer_shares(profile: np.ndarray) -> np.ndarray:
-    """The share of the sum that is in the first and last 1, 2, 3, ... values."""
-    return np.cumsum(profile + profile[::-1]) / profile.sum()
-
-
-def _separate(samples: np.ndarray, tolerance: float, squared: bool, misplaced: float) -> tuple[np.ndarray, np.ndarray]:
-    """The fewest pairs of a column and a row whose products sum to the samples within the tolerance.
-
-    The first pair is the sums along the rows and the columns. Any number of terms then has those sums exactly, and
-    with them the flux, the centroid and the fall of coverage at a frame's edge. The others are singular vectors.
-    """
-    rows, columns = samples.sum(axis=1), samples.sum(axis=0) / samples.sum()
-    rest = samples - np.outer(rows, columns)
-    # Variances span many decades, so squares are fitted in proportion to their size, at the price of more terms.
-    tall, wide = (sums.clip(1e-30 * sums.max()) ** (0.5 * squared) for sums in (rows, columns))
-    left, strengths, right = np.linalg.svd(rest / np.outer(tall, wide))
-    down, across = left.T * tall * strengths[:, None], right * wide
-    count = 0
-    while count < len(down) and (np.abs(rest).max() > tolerance or np.abs(rest).sum() > misplaced):
-        rest -= np.outer(down[count], across[count])
-        count += 1
-    return np.vstack([rows, down[:count]]), np.vstack([columns, across[:count]])
+    accuracy = Accuracy.of(_WING_TOLERANCE * peak / share, wings.sum() / share**2, squared)
+    return Zone(core_filter, fitted(wings / share, 1, sharpenings, accuracy), share)

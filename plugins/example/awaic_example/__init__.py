@@ -9,5 +9,10 @@ def awaic_instruments() -> dict[str, str]:
 
 
 @hookimpl
+def awaic_aligners() -> dict[str, str]:
+    return {"pointing-log": "awaic_example.pointing:PointingLog"}
+
+
+@hookimpl
 def awaic_interpolators() -> dict[str, str]:
     return {"bilinear": "awaic_example.bilinear:Bilinear"}

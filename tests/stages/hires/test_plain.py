@@ -25,7 +25,13 @@ def observed(cameras):
 
 def hires(frames, prf, weights="uniform", **options):
     return plain_coadd(
-        frames, prf=prf, grid=GRID, weights=weights, surface_brightness=True, deconvolver=PLAIN | options
+        frames,
+        prf=prf,
+        grid=GRID,
+        weights=weights,
+        surface_brightness=True,
+        deconvolver=PLAIN | options,
+        interpolator={"fill": False},
     )
 
 

@@ -17,7 +17,9 @@ EDGE_ON_GALAXY = (63.8320, -9.6163)
 
 
 def test_irac_stars_get_sharp_with_no_ring_and_a_galaxy_stays_whole(real_data):
-    before, after = (irac.run(real_data, grid=GRID, **each) for each in ({"interpolator": "area"}, {"hires": True}))
+    before, after = (
+        irac.run(real_data, grid=GRID, **each) for each in ({"interpolator": "area"}, {"deconvolver": "mcm"})
+    )
     places = irac.stars(before)
     assert len(places) >= 3
     assert irac.width(before["coadd-int"], places) > 1.8
@@ -39,7 +41,10 @@ def test_the_wise_psf_grid_sharpens_a_star_of_one_w3_frame(real_data):
     header = fits.getheader(path)
     grid = Sky(center=tuple(WCS(header).all_pix2world([(433.5, 779)], 0)[0])).wcs(1.375, (61, 61))
     options = {"prf": sorted(real_data.glob("wise-psf/wise-w3-*.fits")), "grid": grid}
-    before, after = plain_coadd([path], interpolator="area", **options), plain_coadd([path], hires=True, **options)
+    before, after = (
+        plain_coadd([path], interpolator="area", **options),
+        plain_coadd([path], deconvolver="mcm", **options),
+    )
     images = before["coadd-int"], after["hires-int"]
     assert fitted_width(images[1], 30, 30, 8) < fitted_width(images[0], 30, 30, 8) / 2
     fluxes = [aperture_flux(image, 30, 30, 12, np.nanmedian(image)) for image in images]

@@ -124,7 +124,7 @@ def test_an_option_changes_the_model_but_not_its_flux(options):
 
 
 def test_one_switch_gives_the_products_with_their_units():
-    result = plain_coadd(FRAMES[:1], prf=CAMERA.prf_hdu(), hires=True, interpolator="area", size=24)
+    result = plain_coadd(FRAMES[:1], prf=CAMERA.prf_hdu(), deconvolver="mcm", interpolator="area", size=24)
     assert {*IMAGES} == {name for name in result.images if name.startswith("hires")}
     assert result.hires.unit == result.image.unit
     assert result.header("hires-int")["MCMITER"] == result.metrics["deconvolver"]["iterations"]
@@ -163,7 +163,7 @@ def test_bad_options_are_refused(options, message, tmp_path, monkeypatch):
     fits.writeto("far.fits", np.ones((9, 9)), Sky(center=(10, 10)).wcs(1.0).to_header())
     fits.writeto("bare.fits", np.ones((9, 9)))
     with pytest.raises(InputError, match=message):
-        hires([replace(FRAMES[0], sigma=None)], options)
+        hires([replace(FRAMES[0], sigma=None)], options, noise="none")
 
 
 def test_without_a_prf_it_says_how_to_give_one():

@@ -94,6 +94,20 @@ def test_it_equals_reproject_exact(ratio, roll, mirrored, distortion, declinatio
     assert images.uncertainty is None
 
 
+@pytest.mark.parametrize("ratio", [0.99, 1, 1.01])
+@pytest.mark.parametrize(
+    ("roll", "mirrored"), [(0.1, False), (-0.6, True), (180.4, False), (90.3, False), (269.5, True)]
+)
+def test_a_slightly_turned_frame_equals_reproject_exact(ratio, roll, mirrored):
+    data = np.random.default_rng(5).normal(size=(40, 50))
+    data[13, 14] = np.nan
+    wcs, grid = pointing(data.shape, 0.3, -0.2, roll, mirrored), grid_around(54, ratio)
+    images = combine(Area(), [frame_of(data, wcs)], grid)
+    intensity, coverage = exact_coadd([(data, wcs)], grid.wcs)
+    np.testing.assert_allclose(images.coverage, np.where(coverage > 1e-4, coverage, 0), atol=2e-5)
+    np.testing.assert_allclose(images.intensity[coverage > 0.3], intensity[coverage > 0.3], atol=1e-4)
+
+
 def test_a_sheared_frame_with_oblong_pixels_equals_reproject_exact():
     data, wcs, grid = np.random.default_rng(2).normal(size=(16, 16)), pointing((16, 16)), grid_around(30, 0.4)
     wcs.wcs.cd = np.array([[-1.5, 0.7], [-0.9, 1.0]]) / 3600

@@ -21,6 +21,10 @@ SKY = Sky(stars=star_field(8, 70, (100, 2e4)), level=20)
 GRID = SKY.wcs(1.375, (96, 101))
 
 
+def papers_coadd(frames, interpolator=None, **keywords):
+    return plain_coadd(frames, interpolator={"fill": False, **(interpolator or {})}, **keywords)
+
+
 def exposures(sky=SKY, cameras=(CAMERA,) * 4):
     """Turned and mirrored, with scattered bad pixels and a hole."""
     found = [list(each.observe(sky, n + 1, dither=12, roll=180, mirror=True))[n] for n, each in enumerate(cameras)]
@@ -45,14 +49,14 @@ def assert_equals_the_sums(result, sums):
 def test_it_equals_the_papers_sums(center, weights):
     sky = replace(SKY, center=center)
     frames, grid = exposures(sky), sky.wcs(1.375, GRID.array_shape)
-    result = plain_coadd(frames, prf=CAMERA.prf_hdu(), grid=grid, weights=weights, surface_brightness=True)
+    result = papers_coadd(frames, prf=CAMERA.prf_hdu(), grid=grid, weights=weights, surface_brightness=True)
     assert_equals_the_sums(result, PaperSums(frames, grid, [same_everywhere(CAMERA)] * 4, 6, weights))
 
 
 def test_each_frame_may_have_its_own_prf():
     cameras = [replace(CAMERA, fwhm=fwhm) for fwhm in (1.2, 2.2, 3.0, 4.5)]
     frames = exposures(cameras=cameras)
-    result = plain_coadd(frames, prf=[each.prf_hdu() for each in cameras], grid=GRID, surface_brightness=True)
+    result = papers_coadd(frames, prf=[each.prf_hdu() for each in cameras], grid=GRID, surface_brightness=True)
     assert_equals_the_sums(result, PaperSums(frames, GRID, list(map(same_everywhere, cameras)), 12))
 
 
@@ -67,14 +71,14 @@ def test_each_pixel_has_the_prf_of_its_zone():
         return np.choose((column >= 18) + 2 * (row >= 16), [camera.prf(x, y) for camera in cameras])
 
     frames = exposures()[:3]
-    result = plain_coadd(frames, prf=hdus, grid=GRID, surface_brightness=True)
+    result = papers_coadd(frames, prf=hdus, grid=GRID, surface_brightness=True)
     assert_equals_the_sums(result, PaperSums(frames, GRID, [zoned] * 3, 9))
 
 
 def test_a_width_stands_for_a_gaussian():
     camera = replace(CAMERA, wings=0, lopsided=0)
     frames = exposures(cameras=[camera] * 3)
-    result = plain_coadd(frames, prf="6.05 arcsec", grid=GRID, surface_brightness=True)
+    result = papers_coadd(frames, prf="6.05 arcsec", grid=GRID, surface_brightness=True)
     assert_equals_the_sums(result, PaperSums(frames, GRID, [same_everywhere(camera)] * 3, 6))
 
 
@@ -82,7 +86,7 @@ def test_a_width_stands_for_a_gaussian():
 def test_a_star_seen_through_a_lopsided_prf_is_symmetric_about_its_true_position(mirrored):
     camera, sky = replace(CAMERA, noise=0, gain=None), Sky(stars=np.array([[0, 0, 1e3]]))
     frame = list(camera.observe(sky, 2, dither=3, roll=180, mirror=True))[mirrored]
-    image = plain_coadd([frame], prf=camera.prf_hdu(), grid=sky.wcs(1.375, (31, 31)))["coadd-int"]
+    image = papers_coadd([frame], prf=camera.prf_hdu(), grid=sky.wcs(1.375, (31, 31)))["coadd-int"]
     np.testing.assert_allclose(image, image[::-1, ::-1], atol=5e-3 * image.max())
     np.testing.assert_allclose(centroid(image, 15, 15, 15), 15, atol=0.02)
 
@@ -94,7 +98,7 @@ def test_a_star_keeps_its_flux_on_any_grid(ratio, fwhm):
     for seed in range(3):
         sky = Sky(stars=star_field(1, 12, (1e3, 1e3), seed))
         frames = camera.observe(sky, 2, dither=5, roll=180, mirror=True, seed=seed)
-        result = plain_coadd(frames, prf=camera.prf_hdu(), grid=sky.wcs(2.75 * ratio, (side, side)))
+        result = papers_coadd(frames, prf=camera.prf_hdu(), grid=sky.wcs(2.75 * ratio, (side, side)))
         assert result["coadd-int"].sum() == pytest.approx(1e3, rel=5e-3)
 
 
@@ -102,7 +106,7 @@ def test_a_star_keeps_its_flux_on_any_grid(ratio, fwhm):
 def test_blank_sky_scatters_as_the_uncertainty_says_and_coverage_counts_frames(ratio):
     camera, side = Camera(shape=(260, 260)), int(160 / ratio)
     frames = camera.observe(Sky(), 3, roll=180)
-    result = plain_coadd(frames, prf=camera.prf_hdu(), grid=SKY.wcs(2.75 * ratio, (side, side)))
+    result = papers_coadd(frames, prf=camera.prf_hdu(), grid=SKY.wcs(2.75 * ratio, (side, side)))
     assert np.std(result["coadd-int"] / result["coadd-unc"]) == pytest.approx(1, abs=0.05)
     np.testing.assert_allclose(result["coadd-cov"], 3, rtol=2e-3)
 
@@ -127,14 +131,14 @@ def test_neither_the_order_of_the_frames_nor_the_tile_matters(order, top, left, 
 
 def test_the_number_of_threads_changes_no_bit():
     keywords = {"prf": CAMERA.prf_hdu(), "grid": SKY.wcs(0.25, (600, 600))}
-    assert_same_images(*(plain_coadd(exposures(), threads=threads, **keywords) for threads in (1, 3)))
+    assert_same_images(*(papers_coadd(exposures(), threads=threads, **keywords) for threads in (1, 3)))
 
 
 @pytest.mark.parametrize("factor", [1e-13, 1e13])
 def test_the_unit_only_scales_the_products(factor):
     frames, keywords = exposures(), {"prf": CAMERA.prf_hdu(), "grid": GRID, "weights": "inverse-variance"}
-    scaled = plain_coadd([replace(e, data=e.data * factor, sigma=e.sigma * factor) for e in frames], **keywords)
-    plain = plain_coadd(frames, **keywords)
+    scaled = papers_coadd([replace(e, data=e.data * factor, sigma=e.sigma * factor) for e in frames], **keywords)
+    plain = papers_coadd(frames, **keywords)
     for name, scale in (("coadd-int", factor), ("coadd-unc", factor), ("coadd-cov", 1)):
         np.testing.assert_allclose(scaled[name] / scale, plain[name], rtol=1e-4)
 

@@ -20,7 +20,7 @@ def test_it_agrees_with_the_original_engine(real_data):
     grid = fits.getheader(reference / "prf-int.fits")
     # The original converts no coordinates, so its grid is in the frames' system, though its header implies FK5.
     grid["RADESYS"] = WCS(fits.getheader(frames[0])).wcs.radesys
-    result = plain_coadd(frames, prf=reference / "prf-round.fits", grid=grid)
+    result = plain_coadd(frames, prf=reference / "prf-round.fits", grid=grid, astrometry=None)
     inner = (slice(20, -20),) * 2
     theirs = fits.getdata(reference / "prf-int.fits")[inner]
     # The exact sums differ from the reference by 2.5%.

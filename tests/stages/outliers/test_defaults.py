@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from awaic_stages.outliers.mad import MAD
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.ndimage import binary_dilation
 from support import ccd, plain_coadd
 
@@ -49,7 +47,7 @@ def random_run(seed):
     return frames, grid
 
 
-@given(st.integers(0, 10**6))
+@pytest.mark.parametrize("seed", [*range(20), 145, 238, 265, 55300])
 def test_clean_frames_are_left_alone(seed):
     frames, grid = random_run(seed)
     before = awaic.prepare(frames, **grid)

@@ -135,9 +135,10 @@ def test_spikes_go_where_the_depth_allows_and_the_rest_is_reported(sigma):
         cube[number, :, : 10 * number] = np.nan
     cube[0, 20, 5::10] += 100
     frames = [ccd(data) for data in cube]
-    assert places(flags(frames)) == [(0, 20, column) for column in range(45, 100, 10)]
-    assert places(flags(frames, min_depth=3)) == [(0, 20, column) for column in range(25, 100, 10)]
-    result = plain_coadd(frames, grid=frames[0].wcs, **CLEANING)
+    assert places(flags(frames, shallow=False)) == [(0, 20, column) for column in range(45, 100, 10)]
+    assert places(flags(frames, min_depth=3, shallow=False)) == [(0, 20, column) for column in range(25, 100, 10)]
+    assert places(flags(frames)) == [(0, 20, column) for column in range(15, 100, 10)]
+    result = plain_coadd(frames, grid=frames[0].wcs, background="overlap", outliers={"shallow": False})
     assert result.metrics["outliers"]["untested_fraction"] == pytest.approx(0.4)
     assert any(note.startswith("40.0% of the covered area") for note in result.notes)
     assert places(result["coadd-outliers"]) == [(20, column) for column in range(45, 100, 10)]
@@ -147,7 +148,7 @@ def test_spikes_go_where_the_depth_allows_and_the_rest_is_reported(sigma):
 def test_a_shallow_stack_is_not_even_projected(shifts, monkeypatch):
     monkeypatch.delattr(mad, "make_tile")
     frames = [ccd(data, tan_wcs(shift=(shift, 0))) for data, shift in zip(noise(6), shifts, strict=False)]
-    result = plain_coadd(frames, outliers="mad")
+    result = plain_coadd(frames, outliers={"shallow": len(shifts) == 1})
     assert result.metrics["outliers"]["untested_fraction"] == 1
     assert any("No outliers were looked for" in note for note in result.notes)
 
@@ -313,7 +314,7 @@ def test_units_tiles_blocks_order_and_threads_change_nothing(monkeypatch):
 def test_a_cutout_gets_the_flags_of_the_whole_and_none_outside(corner):
     frames = list(WISE.observe(replace(STARRY, diffuse=galaxy(400, 30)), 8, roll=180, hits=0.01, hit_sigmas=(50, 300)))
     cutout = Grid(STARRY.wcs(1.375), (1, 1)).cut(tuple(slice(start, start + 50) for start in corner))
-    whole, part = np.array(flags(frames)), np.array(flags(frames, grid=cutout))
+    whole, part = np.array(flags(frames, shallow=False)), np.array(flags(frames, grid=cutout, shallow=False))
     rows, columns = np.indices(WISE.shape)
     x, y = np.swapaxes([frame.mapping(cutout).to_grid(columns, rows) for frame in stack_of(frames)], 0, 1)
     beyond = np.maximum(np.abs(x - 24.5), np.abs(y - 24.5)) - 25

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from awaic_stages.qa.robust import clipped
-from awaic_stages.qa.survey import averaged
+from awaic_stages.qa.pixel_statistics import averaged
 from hypothesis import given
 from hypothesis import strategies as st
 from support import ccd, plain_coadd, tan_wcs
 
 import awaic
+from awaic.plugin import robust
 from awaic.testing import Camera, Sky, galaxy, star_field
 
 
@@ -132,7 +132,7 @@ def test_a_small_copy_holds_the_means_of_the_finite_pixels(rows, columns, step):
 def test_clipping_is_unbiased_on_gaussians_and_copes_with_the_rest():
     values = np.random.default_rng(0).normal(1e6, 2, (5, 200_000))
     values[1, ::50], values[2], values[3], values[4] = 1e9, np.nan, 3, np.rint(values[4] / 5)
-    means, sigmas = clipped(values)
+    means, sigmas = robust.clipped(values)
     assert means[:4] == pytest.approx([1e6, 1e6, np.nan, 3], abs=0.02, nan_ok=True)
     assert sigmas[:4] == pytest.approx([2, 2, np.nan, 0], rel=0.005, nan_ok=True)
     assert sigmas[4] == pytest.approx(values[4].std(), rel=0.03)

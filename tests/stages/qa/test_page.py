@@ -51,7 +51,7 @@ def opened(path, scratch):
         pytest.skip("Chromium is not installed")
     command = [browser, *FLAGS, f"--user-data-dir={scratch / 'profile'}"]
     command += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command += ["--enable-logging=stderr", "--dump-dom", path.as_uri()]
+    command += ["--enable-logging=stderr", "--virtual-time-budget=5000", "--dump-dom", path.as_uri()]
     done = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True)
     return Page(done.stdout), [line for line in done.stderr.splitlines() if ":CONSOLE" in line]
 
@@ -77,8 +77,53 @@ def test_chromium_shows_it_offline_without_errors_and_with_markup_as_text(report
     assert not console
     assert HOSTILE in page.text
     assert "<script>'\"0.fits" in page.text
-    assert not {"script", "img"} & {tag for tag, _ in page.tags}
-    assert page.values("id") == ["verdict", "images", "noise", "photometry", "hires", "regions", "frames", "run"]
+    assert [tag for tag, _ in page.tags if tag in ("script", "img")] == ["script"] * 2
+    sections = ["verdict", "images", "viewer", "noise", "stars", "photometry", "hires", "regions", "frames", "run"]
+    assert page.values("id") == [*sections, "viewer-data"]
+    assert not page.values("hidden")
+
+
+DRIVER = """<script>
+addEventListener("load", () => setTimeout(async () => {
+  const canvas = document.querySelector("canvas"), box = canvas.getBoundingClientRect(), seen = {};
+  const find = (name) => document.querySelector("#viewer " + name);
+  const at = (x, y) => ({ clientX: box.left + x, clientY: box.top + y, pointerId: 1 });
+  const point = (name, x, y) => canvas.dispatchEvent(new PointerEvent(name, at(x, y)));
+  const look = (name) => (seen[name] = [find(".place").textContent, find(".state").textContent,
+    find(".layers [aria-pressed=true]").textContent,
+    canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data.reduce((a, b) => a + b)]);
+  const [x, y] = [Math.round(box.width / 2 + 0.18 * box.height), Math.round(0.22 * box.height)];
+  point("pointermove", x, y); look("start");
+  for (let n = 0; n < 3; n++) canvas.dispatchEvent(new WheelEvent("wheel", { ...at(x, y), deltaY: -300 }));
+  look("zoomed");
+  point("pointerdown", x, y); point("pointermove", x - 70, y + 40); point("pointerup", x - 70, y + 40); look("dragged");
+  find("select").selectedIndex = 1; find("select").dispatchEvent(new Event("change")); look("stretched");
+  find(".blink").click(); await new Promise((done) => setTimeout(done, 900)); look("blinked"); find(".blink").click();
+  document.body.textContent = JSON.stringify(seen);
+}, 300));
+</script></body>"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("side", [100, 1200])
+def test_the_viewer_pans_zooms_stretches_blinks_and_tells_the_place(side, tmp_path):
+    data, wcs = noise(side, side), tan_wcs((side, side), 3, (359.9, -40))
+    data[round(0.7 * side) : round(0.86 * side), round(0.6 * side) : round(0.76 * side)] += 500
+    html = plain_coadd([ccd(data, wcs)], grid=wcs, qa="report").documents["report.html"]
+    (tmp_path / "driven.html").write_text(re.sub("<meta http-equiv.*", "", html).replace("</body>", DRIVER), "utf-8")
+    page, console = opened(tmp_path / "driven.html", tmp_path)
+    seen = json.loads(page.text[page.text.index('{"start"') :])
+    assert not console
+    x, y, ra, dec = map(float, re.match(r"x (.*), y (\S*) .*\((\S*) (\S*)\)", seen["start"][0]).groups())
+    assert (x / side, y / side) == pytest.approx((0.68, 0.78), abs=0.012)
+    assert wcs.wcs_world2pix([[ra, dec]], 1)[0] == pytest.approx((x, y), abs=0.06)
+    assert side > 1000 or float(seen["start"][0].rpartition("about ")[2]) == pytest.approx(500, rel=0.03)
+    zooms = [int(re.search(r"\d+", seen[name][1])[0]) for name in ("start", "zoomed")]
+    assert zooms[1] / zooms[0] == pytest.approx(8, rel=0.03)
+    places = [list(map(float, re.findall(r"[\d.]+\d", seen[name][0])[:2])) for name in ("zoomed", "dragged")]
+    np.testing.assert_allclose(places, [(x, y)] * 2, atol=0.003 * side + 0.1)
+    assert [each[2] for each in seen.values()] == ["Co-add"] * 4 + ["Coverage"]
+    assert len({each[3] for each in seen.values()}) == 5
 
 
 @pytest.mark.slow

@@ -96,7 +96,7 @@ def test_unmatched_backgrounds_are_measured_and_do_not_spoil_the_chi_square():
 
 
 def test_shallow_coverage_is_reported_with_its_share():
-    result = awaic.coadd(observed(6, dither=90))
+    result = awaic.coadd(observed(6, dither=90), outliers={"shallow": False})
     depth = result["coadd-cov"]
     share = re.match(r"(\d+)% of the area is too shallow for outlier rejection", warnings_of(result)["shallow"])[1]
     assert int(share) == pytest.approx(100 * np.mean(depth[depth > 0] < 4.5), abs=3)

@@ -5,9 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from awaic_stages.response import Response, layout_of
+from awaic_stages.response.filters import Nested, Patch
+from awaic_stages.response.layout import sample
+from awaic_stages.response.taps import taps_of
 from brute_force import responses, same_everywhere
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import convolve
 
 from awaic.plugin import Grid
 from awaic.testing import Camera, Sky
@@ -29,7 +33,18 @@ def winged_prf(zone=None, fwhm=2.4):
     return hdu
 
 
+def spiked_prf():
+    """A sharp core with faint, smooth arms that need many separable terms, as a real telescope's has."""
+    hdu = replace(CAMERA, fwhm=1.5).prf_hdu(4)
+    y, x = np.mgrid[-44:45, -44:45] / 4
+    arms = np.exp(-((y - x) ** 2) / 4) + np.exp(-((y + 2 * x - 1) ** 2) / 12) + np.cos(np.hypot(x, y) / 2) ** 2
+    hdu.data = np.pad(hdu.data, (89 - len(hdu.data)) // 2) + 0.008 * hdu.data.max() * arms * np.exp(-(x**2 + y**2) / 30)
+    hdu.header.update(CRPIX1=45, CRPIX2=45)
+    return hdu
+
+
 PRFS = {
+    "spiked": spiked_prf,
     "compact": CAMERA.prf_hdu,
     "sharp": replace(CAMERA, fwhm=1.1).prf_hdu,
     "winged": winged_prf,
@@ -83,6 +98,24 @@ def test_a_point_source_is_observed_as_the_prf_in_the_detectors_own_axes():
         matrix, _ = responses(exposure.wcs, CAMERA.shape, grid.wcs, grid.shape, same_everywhere(CAMERA), 6)
         expected = (matrix @ image.ravel()).reshape(CAMERA.shape)
         np.testing.assert_allclose(response.observe(image), expected, atol=3e-3 * expected.max())
+
+
+@pytest.mark.parametrize("squared", [False, True])
+def test_a_nested_filter_gives_the_prf_as_truly_as_a_single_one_must(squared):
+    prf = stack_of(CAMERA.observe(SKY, 1), spiked_prf())[0].prf
+    taps = taps_of(prf, None).squares if squared else taps_of(prf, None)
+    core, density, pixel = taps.zones[0].core, taps.layout.density, (slice(0, 1), slice(0, 1))
+    assert isinstance(core, Nested)
+    nodes, source = Patch.around(core.support(pixel)), Patch.around(pixel)
+    source.values[0, 0] = 1
+    core.spread(source, pixel, nodes)
+    true = sample(prf.profiles[0], density)[::-1, ::-1] ** (1 + squared)
+    made = convolve(np.pad(nodes.values, 100), np.outer([1, 4, 1], [1, 4, 1]) / 36)
+    first = 100 - nodes.origin[0] - len(true) // 2
+    errors = np.abs(made[first:, first:][: len(true), : len(true)] - true)
+    assert errors.max() < 2e-3 * (1 + squared) * true.max()
+    assert errors.sum() < 0.015 * true.sum()
+    assert nodes.values.sum() == pytest.approx(true.sum(), rel=1e-5)
 
 
 def test_a_smaller_cell_places_the_prf_more_exactly():

@@ -1,0 +1,1 @@
+"""Doing work: executors, jobs, tiles, the workspace, checkpoints and progress."""

@@ -1,0 +1,1 @@
+"""Getting frames from an archive. It is outside the pipeline, and returns paths."""

@@ -1,0 +1,1 @@
+"""Aligning the frames with each other, by their stars."""

@@ -1,0 +1,1 @@
+"""Stacking in the frame of a moving object."""

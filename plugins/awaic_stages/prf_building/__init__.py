@@ -1,0 +1,1 @@
+"""Measuring PRFs from the frames' own stars."""

@@ -1,0 +1,1 @@
+"""Putting the frames on one photometric scale (section 2 of the paper)."""

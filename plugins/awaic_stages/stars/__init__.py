@@ -1,0 +1,1 @@
+"""Finding and measuring stars, and recognising them from frame to frame."""
