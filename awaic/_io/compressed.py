@@ -2,8 +2,8 @@
 
 import hashlib
 import os
+import threading
 import uuid
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO
@@ -20,6 +20,7 @@ from awaic._model.grid import Window
 from awaic._model.planes import RawPlane, physical
 
 _CHUNK_BYTES = 1 << 20
+_TURNS = [threading.Lock() for _ in range(251)]
 
 
 @dataclass(frozen=True)
@@ -53,9 +54,9 @@ class StreamPlane:
         status = self.path.stat()
         version = ascii((self.path, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
         copy = directory / f"{hashlib.sha256(version.encode()).hexdigest()[:32]}.unpacked"
-        # Two tasks may both unpack a small file, which is cheaper than a lock for each of thousands.
+        # Threads take turns at a small file. Two processes may both unpack it: that spares thousands of lock files.
         small = status.st_size < _CHUNK_BYTES and os.name == "posix"
-        with nullcontext() if small else locked(copy.with_suffix(".lock"), timeout=-1):
+        with _TURNS[hash(version) % len(_TURNS)] if small else locked(copy.with_suffix(".lock"), timeout=-1):
             if not copy.exists():
                 self._copy(part := copy.with_suffix(f".{uuid.uuid4().hex if small else 0}.part"))
                 part.replace(copy)

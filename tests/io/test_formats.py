@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+from time import sleep
 
 import numpy as np
 import pytest
@@ -141,7 +142,8 @@ def test_unpacking_in_strips_keeps_integers_until_a_blank_turns_up(tmp_path):
 def test_a_compressed_file_is_unpacked_once_whatever_its_planes_and_the_tiles(tmp_path, monkeypatch):
     opened, sections = [], []
     open_stream, read = compressed.open_stream, compressed.TiledPlane.read
-    monkeypatch.setattr(compressed, "open_stream", lambda path: opened.append(path) or open_stream(path))
+    # The pause lets a second thread ask for the file while the first unpacks it.
+    monkeypatch.setattr(compressed, "open_stream", lambda path: opened.append(path) or sleep(0.2) or open_stream(path))
     monkeypatch.setattr(compressed.TiledPlane, "read", lambda *given: sections.append(given) or read(*given))
     cube = gzipped(write(tmp_path / "a.fits", noise(shape=(6, *SHAPE)), CTYPE3="TIME"))
     result = plain_coadd([cube, tiled(COUNTS)(tmp_path / "b.fits")], pixel_scale="0.1 arcsec", threads=2)
