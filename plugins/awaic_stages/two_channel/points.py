@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from awaic.plugin import inline, kernel
+from awaic_stages.stars.neighbours import pairs_within
 
 _NODES = 8
 REACH = _NODES // 2 + 1
@@ -77,3 +78,23 @@ def beams(shape: tuple[int, int], points: np.ndarray, fwhm: float, errors: np.nd
             )
             image[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1] += values
     return image
+
+
+def shared_variances(points: np.ndarray, fwhm: float) -> np.ndarray:
+    """By how much neighbours, whose places are as free as its own, raise the variance of each point's flux.
+
+    It is the inverse of the Fisher matrix of Gaussians, whose overlaps have a closed form.
+    """
+    places, factors = points[:, 0] + 1j * points[:, 1], np.ones(len(points))
+    own, other = pairs_within(places, places, 1.5 * fwhm)
+    for n in np.flatnonzero(np.bincount(own) > 1):
+        group = np.append(n, other[(own == n) & (other != n)])
+        # In the sigma of two Gaussians' overlap.
+        apart = (points[group, None, :2] - points[group, :2]) * 2 * math.sqrt(math.log(2)) / fwhm
+        blocks = np.ones((len(group), len(group), 3, 3))
+        blocks[..., 0, 1:], blocks[..., 1:, 0] = apart, -apart
+        blocks[..., 1:, 1:] = np.eye(2) - apart[..., None] * apart[..., None, :]
+        blocks *= np.exp(-(apart**2).sum(axis=-1) / 2)[..., None, None]
+        fisher = blocks.transpose(0, 2, 1, 3).reshape(3 * len(group), -1)
+        factors[n] = np.linalg.inv(fisher + 1e-7 * np.eye(len(fisher)))[0, 0]
+    return factors

@@ -20,6 +20,8 @@ _PEDESTAL = 30.0
 _STIFFNESS = 5.0
 # The most by which stars may differ from the PRF and still set the width of points, and what is worth a warning.
 _MOST_SIZE, _NOTABLE_SIZE, _NOTABLE_MISFIT = 0.08, 0.025, 0.04
+# Of points with a close neighbour: from this share on, about a tenth of the bright stars are lost in blends.
+_CROWDED, _FEWEST_CLOSE = 0.4, 20
 _DESCRIPTIONS = {
     "int": "HiRes intensity image",
     "unc": "HiRes 1-sigma uncertainty image",
@@ -96,7 +98,7 @@ class Run:
     def _cycle(self, number: int) -> None:
         blocks, sheets, state = self._blocks(number), self._sheets(number + 1), self._state
         usual = np.array(state["usual"]) if number < 2 else None
-        arguments = [(block, ITERATIONS[number], usual) for block in blocks]
+        arguments = [(block, ITERATIONS[number], usual, number == 1) for block in blocks]
         results = self._job.map(
             tasks.cycle, arguments, label=f"HiRes cycle {number + 1}", cost=block_bytes(self._domain)
         )
@@ -219,8 +221,16 @@ class Run:
         )
         products.notes.append(
             f"HiRes has a beam of {beam} and {len(x):,} point sources. Extended light reaches that beam on "
-            f"{share:.0%} of the field; where hires-reach is under 0.5 it is too faint to, and is shown smoother."
+            f"{share:.0%} of the field; where hires-reach is under 0.5 it is too faint to, and is shown smoother. "
+            "Sources that could not be fitted as points, blends of stars among them, are in hires-extended."
         )
+        places = (x + 1j * y) * self._domain.zoom
+        close = np.bincount(pairs_within(places, places, 2 * self._domain.fwhm)[0]) > 1
+        if close.sum() >= _FEWEST_CLOSE and close.mean() > _CROWDED:
+            products.warnings.append(
+                f"The field is crowded: {close.mean():.0%} of the points have another within two PRF widths. "
+                "hires-points then misses some stars, and gives their light to their neighbours or to hires-extended."
+            )
         bright = flux > 100 * error
         worst = robust.median(misfit[bright]) if bright.any() else 0
         if abs(state["size"]) > _NOTABLE_SIZE or worst > _NOTABLE_MISFIT:

@@ -1,4 +1,4 @@
-"""Fitting one source, or two, on a quadratic background, in an image with white noise and one PSF.
+"""Fitting a few sources on a quadratic background, in an image with white noise and one PSF.
 
 A source is a row of x, y, flux, and how its profile is stretched: in all directions, along the axes, and along the
 diagonals. The stretches are logarithms, and 0 for a point.
@@ -13,7 +13,8 @@ from awaic.plugin import inline, kernel
 X, Y, FLUX, SIZE, PLUS, CROSS = range(6)
 OVERSAMPLING = 8
 """Of the table of the PSF."""
-_BACKGROUND = 6
+BACKGROUND, POINT, STRETCHED = 6, 3, 6
+"""How many figures each has."""
 _LIMITS = (-0.35, 0.9)
 
 
@@ -67,27 +68,32 @@ def fit(
     weights: np.ndarray,
     table: np.ndarray,
     sources: np.ndarray,
-    free: int,
+    free: np.ndarray,
+    middle: complex,
     radius: float,
     errors: np.ndarray,
 ) -> float:
-    """Adjust the first `free` figures of the sources, which the image still holds. Returns the chi-square.
+    """Adjust the first `free[n]` figures of source n. The image still holds the sources. Returns the chi-square.
 
-    The pixels are those within `radius` of where the sources started. `errors` gets each figure's.
+    The pixels are those within `radius` of `middle`. `errors` gets each figure's.
     """
-    count = len(sources) * free + _BACKGROUND
+    count, owner, figure = BACKGROUND, np.full(BACKGROUND + sources.size, -1), np.full(BACKGROUND + sources.size, FLUX)
+    for n in range(len(sources)):
+        for k in range(free[n]):
+            owner[count], figure[count] = n, k
+            count += 1
     matrix, target, terms, background = (
         np.empty((count, count)),
         np.empty(count),
         np.empty(count),
-        np.zeros(_BACKGROUND),
+        np.zeros(BACKGROUND),
     )
-    middle_x, middle_y, chi_square, before = 0.0, 0.0, 0.0, np.inf
-    for source in sources:
-        middle_x, middle_y = middle_x + source[X] / len(sources), middle_y + source[Y] / len(sources)
-    middle_x, middle_y = np.rint(middle_x), np.rint(middle_y)
+    middle_x, middle_y, chi_square, before = np.rint(middle.real), np.rint(middle.imag), 0.0, np.inf
+    shapes = np.empty((len(sources), 3))
     for turn in range(14):
         matrix[:], target[:], chi_square = 0.0, 0.0, 0.0
+        for n in range(len(sources)):
+            shapes[n, 0], shapes[n, 1], shapes[n, 2] = _unstretching(sources[n])
         for row in range(max(int(middle_y - radius), 0), min(int(middle_y + radius) + 1, image.shape[0])):
             for column in range(max(int(middle_x - radius), 0), min(int(middle_x + radius) + 1, image.shape[1])):
                 u, v = (column - middle_x) / radius, (row - middle_y) / radius
@@ -97,9 +103,9 @@ def fit(
                 for k, term in enumerate((1.0, u, v, u * u, v * v, u * v)):
                     terms[k] = term
                     residual -= term * background[k]
+                at = BACKGROUND
                 for n in range(len(sources)):
-                    source, at = sources[n], _BACKGROUND + n * free
-                    xx, yy, xy = _unstretching(source)
+                    source, xx, yy, xy = sources[n], shapes[n, 0], shapes[n, 1], shapes[n, 2]
                     x, y = column - source[X], row - source[Y]
                     x, y, dimming = xx * x + xy * y, yy * y + xy * x, xx * yy - xy * xy
                     value, by_x, by_y = _look_up(table, x, y)
@@ -107,21 +113,25 @@ def fit(
                     residual -= height * value
                     terms[at + X], terms[at + Y] = -height * (by_x * xx + by_y * xy), -height * (by_y * yy + by_x * xy)
                     terms[at + FLUX] = dimming * value
-                    if free > 3:
+                    if free[n] > 3:
                         terms[at + SIZE] = -height * (2 * value + by_x * x + by_y * y)
                         terms[at + PLUS], terms[at + CROSS] = (
                             height * (by_y * y - by_x * x),
                             -height * (by_x * y + by_y * x),
                         )
+                    at += free[n]
                 weight = weights[row, column]
                 chi_square += weight * residual * residual
                 for a in range(count):
-                    target[a] += weight * terms[a] * residual
-                    for b in range(count):
-                        matrix[a, b] += weight * terms[a] * terms[b]
+                    weighted = weight * terms[a]
+                    target[a] += weighted * residual
+                    for b in range(a + 1):
+                        matrix[a, b] += weighted * terms[b]
         for a in range(count):
+            for b in range(a):
+                matrix[b, a] = matrix[a, b]
             # Only the fluxes and the background are linear. The rest are held back a little, and wholly at first.
-            held = a >= _BACKGROUND and (a - _BACKGROUND) % free != FLUX
+            held = figure[a] != FLUX
             matrix[a, a] = matrix[a, a] * (1e6 if held and not turn else 1 + 1e-9) + (2.0 if held else 1e-30)
         _invert(matrix, count)
         if turn > 1 and abs(before - chi_square) < 0.05 + 1e-4 * chi_square:
@@ -131,8 +141,8 @@ def fit(
             step = 0.0
             for b in range(count):
                 step += matrix[a, b] * target[b]
-            n, k = divmod(a - _BACKGROUND, free)
-            if a < _BACKGROUND:
+            n, k = owner[a], figure[a]
+            if a < BACKGROUND:
                 background[a] += step
             elif k == FLUX:
                 sources[n, k] += step
@@ -143,6 +153,6 @@ def fit(
                     max(sources[n, k] + min(max(step, -0.15), 0.15), _LIMITS[0]),
                     _LIMITS[1] if k == SIZE else -_LIMITS[0],
                 )
-    for a in range(_BACKGROUND, count):
-        errors[(a - _BACKGROUND) // free, (a - _BACKGROUND) % free] = math.sqrt(max(matrix[a, a], 0.0))
+    for a in range(BACKGROUND, count):
+        errors[owner[a], figure[a]] = math.sqrt(max(matrix[a, a], 0.0))
     return chi_square

@@ -1,7 +1,8 @@
 """Which of the sources of a block are points.
 
 Every peak is fitted with a profile that may stretch. It is a point if it is no wider than the stars, and two points if
-it is as narrow as they are in one direction and two fit as well. Anything else is left to the extended light.
+it is as narrow as they are in one direction and two fit as well. What is not found in a blend either is left to the
+extended light.
 """
 
 import math
@@ -11,16 +12,16 @@ import numpy as np
 
 from awaic.plugin import robust
 from awaic_stages.stars.neighbours import pairs_within
-from awaic_stages.two_channel.source_fits import CROSS, FLUX, OVERSAMPLING, PLUS, SIZE, X, Y, draw, fit
+from awaic_stages.two_channel.blends import Blends
+from awaic_stages.two_channel.field import COMPANION, Field
+from awaic_stages.two_channel.source_fits import CROSS, FLUX, PLUS, SIZE, X, Y, draw, fit
 from awaic_stages.two_channel.transfer import Transfer
 
-# In FWHM: the radius of a fit, and of the PSF's table.
-_WINDOW, _SMALL_WINDOW, _TABLE = 1.9, 1.15, 4.0
+# In FWHM: the radius of a fit.
+_WINDOW, _SMALL_WINDOW = 1.9, 1.15
 _PEAK_SIGMAS, _POINT_SIGMAS = 4.5, 5.5
 # As logarithms of widths: how far a PRF may be wrong for one star, and what makes a pair.
 _WIDER, _NARROW_SIDE, _LONGER = 0.075, 0.04, 0.055
-# A new peak is believed above this share of the sources around it, whose PRF is never exact.
-_COMPANION = 0.05
 _PASSES = 3
 
 
@@ -33,17 +34,13 @@ class Found:
 
 class Sources:
     def __init__(self, transfer: Transfer, image: np.ndarray) -> None:
-        self._transfer, self._fwhm, self.left = transfer, transfer.fwhm, np.array(image, np.float32)
-        self._weights = np.where(transfer.covered, transfer.weight / transfer.noisiness, 0).astype(np.float32)
-        self._span, self.table = max(self._fwhm, 3.0), _table(transfer)
+        self._field, self._fwhm = Field(transfer, image), transfer.fwhm
+        self.left, self.table = self._field.left, self._field.table
         # Below two frame pixels to the FWHM, a star's width also depends on where it falls in its pixel.
         self._wider = _WIDER * max(2 / transfer.sampling, 1)
-        # The noise is white only in the PSF's band, so a fit leaves fewer degrees of freedom than it has pixels.
-        band = np.mean((transfer.star**2 / (transfer.power + 1e-12))[:, 1:])
-        self._freedom = math.pi * self._span**2 * float(band)
 
-    def find(self, usual: np.ndarray) -> Found:
-        """`usual` holds the stretches that the stars have."""
+    def find(self, usual: np.ndarray, in_blends: bool) -> Found:
+        """`usual` holds the stretches that the stars have. Looking `in_blends` takes longer."""
         sources, image = np.empty((0, 6)), self.left.copy()
         for _ in range(_PASSES):
             new = self._peaks(image - self.left, sources)
@@ -52,33 +49,36 @@ class Sources:
             draw(self.left, self.table, new, -1.0)
             sources = np.vstack([sources, new])
             sources = self._refitted(self._refitted(sources))
-        points, shapes = [], []
+        points, others, shapes = [], [], []
         for source in sources:
             draw(self.left, self.table, source[None], 1.0)
             kept, shape = self._judged(source, usual)
             draw(self.left, self.table, kept if len(kept) else source[None], -1.0)
-            points += kept[:, :3].tolist()
+            points += kept.tolist()
+            others += [] if len(kept) else [source]
             shapes += shape
-        return Found(np.reshape(points, (-1, 3)), np.reshape(shapes, (-1, 5)))
+        found = np.reshape(points, (-1, 6))
+        if in_blends and len(sources):
+            found = Blends(self._field, usual, found, np.reshape(others, (-1, 6))).points()
+        return Found(found[:, :3].copy(), np.reshape(shapes, (-1, 5)))
 
     def fitted(self, sources: np.ndarray, free: int, window: float = _WINDOW) -> tuple[np.ndarray, np.ndarray, float]:
         """The sources, their errors, and the chi-square."""
         result, errors = np.array(sources, ndmin=2), np.zeros((len(np.atleast_2d(sources)), 6))
-        return result, errors, fit(self.left, self._weights, self.table, result, free, window * self._span, errors)
+        frees, middle = np.full(len(result), free), complex(*result[:, :2].mean(axis=0))
+        chi_square = fit(
+            self.left, self._field.weights, self.table, result, frees, middle, window * self._field.span, errors
+        )
+        return result, errors, chi_square
 
     def _peaks(self, drawn: np.ndarray, known: np.ndarray) -> np.ndarray:
         from scipy.ndimage import maximum_filter
 
-        # The matched filter, less its part on larger scales.
-        star = self._transfer.star
-        band = star * (1 - np.exp(-((self._transfer.frequencies * self._fwhm * 3.2) ** 2)))
-        gain, noise = (float(np.fft.irfft2(band * each, self._transfer.size)[0, 0]) for each in (star, band))
-        fluxes = self._transfer.convolved(self.left, band.astype(np.float32) / np.float32(gain))
-        scores = fluxes * np.sqrt(self._weights) * np.float32(gain / math.sqrt(noise))
+        fluxes, scores = self._field.matched()
         self._scores = scores
         highest = fluxes == maximum_filter(fluxes, 2 * round(0.4 * self._fwhm) + 1)
         nearby = maximum_filter(drawn, 2 * round(self._fwhm) + 1)
-        y, x = np.nonzero(highest & (scores > _PEAK_SIGMAS) & (fluxes * self.table.max() > _COMPANION * nearby))
+        y, x = np.nonzero(highest & (scores > _PEAK_SIGMAS) & (fluxes * self.table.max() > COMPANION * nearby))
         new = np.column_stack([x, y, fluxes[y, x], np.zeros((len(x), 3))])
         beside = pairs_within(x + 1j * y, known[:, X] + 1j * known[:, Y], 0.75 * self._fwhm)[0]
         return np.delete(new, beside, axis=0)
@@ -106,7 +106,7 @@ class Sources:
             (point,), (point_errors,), _ = self.fitted(np.append(source[:3], usual), 3, window)
             (free,), (errors,), misfit = self.fitted(source if window == _WINDOW else point, 6, window)
             # Structure that no source explains is noise to this test.
-            roughness = math.sqrt(max(misfit / max(self._freedom * window**2 - 9, 5), 1))
+            roughness = math.sqrt(max(misfit / self._field.freedom(window, 3), 1))
             errors, snr = errors * roughness, point[FLUX] / (point_errors[FLUX] * roughness or math.inf)
             size, stretch = free[SIZE] - usual[0], complex(*(free[PLUS:] - usual[1:]))
             doubt = max(errors[PLUS], errors[CROSS])
@@ -138,17 +138,5 @@ class Sources:
         ]
         pair, _, chi_square = self.fitted(np.array(start), 3)
         apart = math.dist(pair[0, :2], pair[1, :2]) / self._fwhm
-        even = pair[:, FLUX].min() > _COMPANION * pair[:, FLUX].max()
+        even = pair[:, FLUX].min() > COMPANION * pair[:, FLUX].max()
         return pair if even and 0.35 < apart < 2 and chi_square < 1.1 * misfit + 9 else None
-
-
-def _table(transfer: Transfer) -> np.ndarray:
-    """The PSF of the ideal image, oversampled, and tapered to nothing at its edge."""
-    reach = math.ceil(_TABLE * max(transfer.fwhm, 2.5))
-    whole = np.fft.irfft2(transfer.star, transfer.size)
-    steps = np.arange(-reach, reach + 1)
-    stamp = whole[np.ix_(steps % whole.shape[0], steps % whole.shape[1])]
-    stamp *= (2 * (1 - np.hypot(steps, steps[:, None]) / reach) / 0.5).clip(0, 1)
-    fine = np.arange(-reach * OVERSAMPLING, reach * OVERSAMPLING + 1) / OVERSAMPLING
-    weights = np.sinc(fine[:, None] - steps) * np.sinc(((fine[:, None] - steps) / 8).clip(-1, 1))
-    return np.ascontiguousarray(np.einsum("ay,yb->ab", weights, np.einsum("yx,bx->yb", stamp, weights)))

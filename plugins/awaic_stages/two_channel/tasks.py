@@ -9,7 +9,7 @@ from awaic.plugin import Stack, Window
 from awaic_stages.blocks import inner
 from awaic_stages.stars.neighbours import pairs_within
 from awaic_stages.two_channel.minimising import Fit
-from awaic_stages.two_channel.points import REACH, add_points, beams
+from awaic_stages.two_channel.points import REACH, add_points, beams, shared_variances
 from awaic_stages.two_channel.setting import Setting, Sheets, moved, within
 from awaic_stages.two_channel.sources import Sources
 from awaic_stages.two_channel.transfer import Transfer
@@ -39,7 +39,9 @@ class Block:
         return inner(self.core, self.window)
 
 
-def cycle(block: Block, iterations: int, usual: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def cycle(
+    block: Block, iterations: int, usual: np.ndarray | None, in_blends: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The block's extended light, points and stars' shapes. Given the `usual` shape, it finds points anew."""
     transfer, fit = block.open()
     shapes = np.empty((0, 5))
@@ -47,7 +49,7 @@ def cycle(block: Block, iterations: int, usual: np.ndarray | None) -> tuple[np.n
         return fit.extended[block.own], np.empty((0, 3)), shapes
     if usual is not None:
         image = transfer.ideal(fit.model(), fit.residual)
-        found = Sources(transfer, image).find(usual)
+        found = Sources(transfer, image).find(usual, in_blends)
         points, shapes = found.points, found.shapes[within(found.shapes, block.own)]
         stars = np.zeros_like(image)
         add_points(stars, points, block.setting.spread)
@@ -161,6 +163,9 @@ def _point_errors(transfer: Transfer, fit: Fit, wander: np.ndarray) -> tuple[np.
     traded = np.maximum(
         np.where(crowded | (measured[:, 0] > 9), measured[:, 0], 0.2 * measured[:, 0] + 0.8 * pooled), 1
     )
+    # A short trial does not get far in moving flux between neighbours.
+    shared = shared_variances(fit.points, transfer.fwhm)
+    traded = np.maximum(traded, np.where(shared > 1, pooled + shared - 1, 0))
     return (
         np.transpose(errors) * np.sqrt(factors),
         errors[0] * np.sqrt(traded),
