@@ -88,7 +88,12 @@ def vectors_to_world(wcs: WCS, vectors: np.ndarray) -> tuple[np.ndarray, np.ndar
         native = _transform(vectors, coordinates.ICRS(), celestial_frame(wcs))
     else:
         native = rotate(vectors, rotation.T)
-    x, y, z = np.moveaxis(native, -1, 0)
+    return degrees_of(native)
+
+
+def degrees_of(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The longitude, from 0 to 360, and the latitude."""
+    x, y, z = np.moveaxis(vectors, -1, 0)
     return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
 
 

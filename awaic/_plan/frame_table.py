@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from awaic._model import celestial
 from awaic._model.frame import Frame
 
 if TYPE_CHECKING:
@@ -79,15 +80,16 @@ class FrameTable:
         frame = self.frames.get(name)
         if frame is None:
             return row
-        x, y, z = (frame.sidereal or frame.geometry).center if frame.geometry.on_sky else (np.nan,) * 3
+        center = (frame.sidereal or frame.geometry).center
+        ra, dec = celestial.degrees_of(center) if frame.geometry.on_sky else (np.nan, np.nan)
         flagged = frame.flagged.shape[1] if frame.flagged else 0
         known = {"mjd": frame.mjd, "exposure": frame.exposure, "zero_point": self._zero_points[name]}
         return row | {
             **frame.columns,
             "file": _text(frame.files[0]) if frame.files else "",
             "profile": frame.profile,
-            "ra": np.degrees(np.arctan2(y, x)) % 360,
-            "dec": np.degrees(np.arctan2(z, np.hypot(x, y))),
+            "ra": ra,
+            "dec": dec,
             **{key: float(value) for key, value in known.items() if value is not None},
             "scale": frame.scale,
             "level": frame.raw_level * frame.scale,

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -50,11 +50,10 @@ class Inputs:
         self.frame_table.reasons.update(reasons)
         self.frames = [frame for frame in self.frames if frame.name not in reasons]
 
-    def replace(self, frames: Iterable[Frame]) -> None:
+    def replace(self, frames: list[Frame]) -> None:
         """Put new forms of some frames in the place of the old."""
-        changed = {frame.name: frame for frame in frames}
-        self.frame_table.update(changed.values())
-        self.frames = [changed.get(frame.name, frame) for frame in self.frames]
+        self.frame_table.update(frames)
+        self.frames = _replaced(self.frames, frames)
 
 
 @dataclass

@@ -144,7 +144,7 @@ def _read(file: FitsFile, plane: Plane, options: PRFOptions) -> _Image:
     stated = options.center or tuple(at or None for at in own)
     x, y = ((size + 1) / 2 if at is None else at for at, size in zip(stated, (columns, rows), strict=True))
     core = _core(values)
-    if None in stated and not (rows % 2 and columns % 2) and _is_symmetric(values):
+    if None in stated and not (rows % 2 and columns % 2) and _is_symmetric(core):
         # Images from Fourier transforms have the source on the pixel after the middle.
         x, y = min(
             ((x + d * (1 - columns % 2), y + d * (1 - rows % 2)) for d in (0, 0.5, -0.5)),
@@ -194,9 +194,9 @@ def _require_room(shape: tuple[int, int], memory: float) -> None:
         )
 
 
-def _is_symmetric(values: np.ndarray) -> bool:
+def _is_symmetric(core: tuple[float, float]) -> bool:
     """Whether the core's centroid is exactly on a pixel, as only a symmetric one's is."""
-    return all(abs(at - round(at)) < 0.05 for at in _core(values))
+    return all(abs(at - round(at)) < 0.05 for at in core)
 
 
 def _core(values: np.ndarray) -> tuple[float, float]:

@@ -207,7 +207,7 @@ def _read(
             if not frame.geometry.solved and not config.may_solve:
                 raise InputError(f'{file._why_unsolved}, or align it with astrometry.plugin = "stars"')
         if wanted := config.keywords:
-            chips = (file._chips.get(frame.geometry) for frame in frames)
+            chips = (file.hdu_of(frame.geometry) for frame in frames)
             values = [{key: file.keyword(key, hdu=chip) for key in wanted} for chip in chips]
             frames = [replace(frame, keywords=own) for frame, own in zip(frames, values, strict=True)]
         files = tuple(str(each.path) for each in (file, *file._sidecars) if each.path)

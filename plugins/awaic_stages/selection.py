@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import islice
 from typing import Annotated, ClassVar
 
 import numpy as np
@@ -10,6 +11,7 @@ from pydantic import Field
 from awaic import InputError
 from awaic.plugin import Frame, FrameUpdate, FrameUpdates, Job, Options, Products, Stack
 from awaic_stages.scaling.zero_point import exposure_factors
+from awaic_stages.sky import degrees_of
 from awaic_stages.stars import flags
 from awaic_stages.stars.photometry import brightness_of, transparencies
 from awaic_stages.wording import names
@@ -93,8 +95,7 @@ class Cuts(Options):
 
 def _value(frame: Frame, key: str) -> float:
     if key in ("ra", "dec"):
-        x, y, z = frame.geometry.center if frame.geometry.on_sky else (math.nan,) * 3
-        return math.degrees(math.atan2(y, x)) % 360 if key == "ra" else math.degrees(math.asin(z))
+        return float(degrees_of(frame.geometry.center)[key == "dec"]) if frame.geometry.on_sky else math.nan
     value = getattr(frame, key) if key in _OWN else frame.columns.get(key, frame.keywords.get(key))
     try:
         return math.nan if value is None else float(value)
@@ -108,24 +109,25 @@ def _harmful(stack: Stack) -> Iterator[tuple[int, str]]:
     usual = float(np.nanmedian(shapes)) if np.isfinite(shapes).sum() >= 3 else np.nan
     starry = [n for n in np.argsort(-np.nan_to_num(counts), kind="stable").tolist() if counts[n] >= _EXPECTED_STARS]
     highest = max((frame.raw_level + 10 * frame.raw_noise for frame in stack if frame.raw_noise), default=0.0)
+    by_time = exposure_factors(stack)
     for n, frame in enumerate(stack):
         flooded = not frame.raw_noise and frame.raw_level > 1.2 * highest > 0
         if flooded or (frame.saturation is not None and frame.raw_level >= frame.saturation and len(stack) > 1):
             yield n, "it is wholly saturated"
         elif shapes[n] > max(_TRAILED, usual + _ROUNDER) and usual >= 0 and len(frame.read_stars()) >= 3:
             yield n, f"its stars are trailed: their ellipticity is {shapes[n]:.2f}, and usually {usual:.2f}"
-        elif counts[n] < 3 and (missing := _missing_stars(stack, n, starry)):
+        elif counts[n] < 3 and (missing := _missing_stars(stack, n, starry, by_time)):
             yield n, f"it shows none of {missing} bright stars that other frames have there"
 
 
-def _missing_stars(stack: Stack, position: int, starry: list[int]) -> int:
+def _missing_stars(stack: Stack, position: int, starry: list[int], by_time: list[float]) -> int:
     """How many stars the frame should show clearly, if it shows none of them; else 0."""
-    frame, by_time = stack[position], exposure_factors(stack)
+    frame = stack[position]
     own = frame.read_stars()
     beside = (
         n for n in starry if np.linalg.norm(stack[n].geometry.center - frame.geometry.center) < frame.geometry.radius
     )
-    for n in list(beside)[:3]:
+    for n in islice(beside, 3):
         other = stack[n]
         stars = other.read_stars()
         gain = by_time[n] / by_time[position]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from awaic import InputError
+from awaic_stages.sky import unit_vectors
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -98,6 +99,4 @@ def directions(table: "Table", ra: tuple[str, ...], dec: tuple[str, ...]) -> np.
     longitude, latitude = angles
     if (np.abs(latitude) > np.pi / 2 + 1e-9).any():
         raise InputError("a declination is beyond the pole")
-    return np.column_stack(
-        [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
-    )
+    return unit_vectors(longitude, latitude)

@@ -21,9 +21,10 @@ def fill_holes(frame: Frame, pixels: Pixels, window: Window, stack: Stack) -> No
     found = np.empty((_MOST_HOLES, 2), np.int64)
     sigma = np.empty((0, 0), np.float32) if pixels.sigma is None else pixels.sigma
     count = _fill_lone(pixels.data, sigma, np.float32(frame.level), np.float32(_BRIGHT * frame.noise), found)
-    done = np.zeros(pixels.data.shape, bool) if count and len(stack) > 1 else None
-    for row, column in found[:count].tolist() if done is not None else ():
-        assert done is not None
+    if not count or len(stack) < 2:
+        return
+    done = np.zeros(pixels.data.shape, bool)
+    for row, column in found[:count].tolist():
         if not done[row, column]:
             rows, columns = _hole_at(pixels.data, row, column)
             done[rows, columns] = True

@@ -6,6 +6,7 @@ import numpy as np
 
 from awaic.plugin import Footprint, Frame, Geometry, Grid, Pixels, Stack, TileImages, Window
 from awaic_stages.interpolators.weights import Weighted
+from awaic_stages.sky import degrees_of, unit_vectors
 
 _LEAST_COVERAGE = 1e-4
 
@@ -81,14 +82,10 @@ def _in_icrs(place: Geometry | Grid, shape: tuple[int, int]) -> Any:
 
     class InICRS(WCS):
         def pixel_to_world_values(self, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
-            a, b, c = np.moveaxis(place.to_sky(x, y), -1, 0)
-            return np.degrees(np.arctan2(b, a)) % 360, np.degrees(np.arctan2(c, np.hypot(a, b)))
+            return degrees_of(place.to_sky(x, y))
 
         def world_to_pixel_values(self, ra: Any, dec: Any) -> tuple[np.ndarray, np.ndarray]:
-            ra, dec = np.radians(np.broadcast_arrays(ra, dec))
-            pixels = place.to_pixels(
-                np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=-1)
-            )
+            pixels = place.to_pixels(unit_vectors(*np.radians(np.broadcast_arrays(ra, dec))))
             return pixels[..., 0], pixels[..., 1]
 
     wcs = InICRS(naxis=2)

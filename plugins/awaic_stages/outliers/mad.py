@@ -164,7 +164,7 @@ class MAD(Flagger):
         if not any(may_be_deep(near, tile, depth) for near, tile in work):
             return None
         reference = Reference(common, job.raster(name, (common.shape[0], PLANES * common.shape[1])))
-        snr = self.source_snr if depth == self.min_depth and name == "reference" else min(self.source_snr, _WARY_SNR)
+        snr = self.source_snr if name == "reference" else min(self.source_snr, _WARY_SNR)
         shared = (grid.rescaled(common.pixel_scale).window, depth, snr, _median_noise(stack), max(self.samples, depth))
         results = job.map(make_tile, [(*each, *shared) for each in work], label="Stacking medians", cost=tiles.cost)
         total = NOTHING

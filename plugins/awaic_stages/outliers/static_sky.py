@@ -32,4 +32,4 @@ def _heights(frame: Frame, reference: Reference) -> tuple[np.ndarray, float]:
         sampled = np.where(expected[SIGMA] > 0, expected[MEDIAN], np.nan)[::4, ::4]
         steps.append(np.diff(sampled).ravel())
     known = (every := np.concatenate(steps))[np.isfinite(every)]
-    return heights, robust.SIGMA_PER_MAD * float(np.median(np.abs(known))) / math.sqrt(2) if known.size else 0.0
+    return heights, robust.sigma(known) / math.sqrt(2) if known.size else 0.0

@@ -44,8 +44,8 @@ class FromStars(Options):
         return Footprint(per_pixel=0, per_frame_pixel=0, fixed=12 * pixels + 6e7)
 
     def update(self, stack: Stack, job: Job) -> FrameUpdates:
-        strengths = np.array([flags.signal_to_noise(candidates(frame)).clip(max=300).sum() for frame in stack])
-        count = sum(len(candidates(frame)) for frame in stack)
+        ratios = [flags.signal_to_noise(candidates(frame)) for frame in stack]
+        strengths, count = np.array([each.clip(max=300).sum() for each in ratios]), sum(map(len, ratios))
         if count < _LEAST_STARS or strengths.sum() < _LEAST_TOTAL_SNR:
             faint = ", all faint" * (count >= _LEAST_STARS)
             raise InputError(

@@ -14,6 +14,7 @@ from awaic_stages.qa.findings import Finding
 from awaic_stages.qa.pixel_statistics import Tally
 from awaic_stages.qa.regions import Region
 from awaic_stages.qa.residuals import EDGES, Scatter
+from awaic_stages.sky import degrees_of
 
 FORMAT_VERSION = 1
 """Of qa.json. Fields may be added; raise it if one goes or changes its meaning."""
@@ -50,9 +51,8 @@ MEASURED = {
 def region_row(region: Region, tally: Tally, scatter: Scatter, grid: Grid) -> dict[str, Any]:
     """NaN stands for what cannot be measured."""
     rows, columns = region.window
-    x, y, z = grid.to_sky((columns.start + columns.stop - 1) / 2, (rows.start + rows.stop - 1) / 2).tolist()
-    if not grid.on_sky:
-        x = y = z = math.nan
+    middle = grid.to_sky((columns.start + columns.stop - 1) / 2, (rows.start + rows.stop - 1) / 2)
+    ra, dec = map(float, degrees_of(middle)) if grid.on_sky else (math.nan, math.nan)
     weights, *blocks = np.concatenate([np.empty((0, 5)), *tally.blocks]).T
     background, noise, uncertainty, coadd_ratio = (robust.weighted_median(values, weights) for values in blocks)
     depths = np.concatenate([np.empty(0), *tally.depths])
@@ -64,8 +64,8 @@ def region_row(region: Region, tally: Tally, scatter: Scatter, grid: Grid) -> di
         "x_last": columns.stop,
         "y_first": rows.start + 1,
         "y_last": rows.stop,
-        "ra": math.degrees(math.atan2(y, x)) % 360,
-        "dec": math.degrees(math.atan2(z, math.hypot(x, y))),
+        "ra": ra,
+        "dec": dec,
         "covered_fraction": tally.covered / region.pixels,
         "depth_min": tally.shallowest if tally.covered else math.nan,
         "depth_median": float(np.median(depths)) if depths.size else mean_depth,

@@ -26,8 +26,9 @@ def exposure_factors(stack: Stack) -> list[float]:
     unit, times = stack[0].unit or "", [frame.exposure or 0.0 for frame in stack]
     if min(times) <= 0 or is_physical(unit) or re.search(r"(?i)/|\bper\b|s\W*-1|cps|rate", unit):
         return [1.0] * len(stack)
+    middle = median(times)
     # Shutters and clocks jitter.
-    return [median(times) / time for time in times] if max(times) > 1.002 * min(times) else [1.0] * len(stack)
+    return [middle / time for time in times] if max(times) > 1.002 * min(times) else [1.0] * len(stack)
 
 
 class Exposure(Options):

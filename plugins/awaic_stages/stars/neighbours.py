@@ -19,16 +19,17 @@ def pairs_within(first: np.ndarray, second: np.ndarray, reach: float) -> tuple[n
 
 def nearest(first: np.ndarray, second: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
     """Pairs within `reach`, with no point in two of them."""
-    return one_to_one(*pairs_within(first, second, reach), first, second)
-
-
-def one_to_one(a: np.ndarray, b: np.ndarray, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    a, b = pairs_within(first, second, reach)
     distance = np.abs(first[a] - second[b]) + 1e-12 * np.arange(len(a))
     best_a, best_b = np.full(len(first), np.inf), np.full(len(second), np.inf)
     np.minimum.at(best_a, a, distance)
     np.minimum.at(best_b, b, distance)
     mutual = (distance == best_a[a]) & (distance == best_b[b])
     return a[mutual], b[mutual]
+
+
+def has_neighbour(places: np.ndarray, reach: float) -> np.ndarray:
+    return np.bincount(pairs_within(places, places, reach)[0]) > 1
 
 
 @kernel

@@ -12,7 +12,7 @@ import numpy as np
 
 from awaic_stages.stars.neighbours import pairs_within
 from awaic_stages.two_channel.field import COMPANION, Field
-from awaic_stages.two_channel.source_fits import FLUX, POINT, STRETCHED, X, Y, draw, fit
+from awaic_stages.two_channel.source_fits import FLUX, POINT, STRETCHED, X, Y, draw
 
 # In FWHM: the radius of a fit, and the least distance of two points.
 _WINDOW, _CLOSEST = 2.1, 0.4
@@ -116,9 +116,8 @@ class Blends:
         return model if model.chi_square - freed.chi_square < by_chance * model.roughness else None
 
     def _fitted(self, start: np.ndarray, free: np.ndarray, middle: complex) -> _Model:
-        field, sources, errors = self._field, start.copy(), np.zeros_like(start)
-        chi_square = fit(field.left, self._weights, field.table, sources, free, middle, _WINDOW * field.span, errors)
-        return _Model(sources, free, errors, chi_square, field.freedom(_WINDOW, int(free.sum())))
+        sources, errors, chi_square = self._field.fitted(start, free, middle, _WINDOW, self._weights)
+        return _Model(sources, free, errors, chi_square, self._field.freedom(_WINDOW, int(free.sum())))
 
     def _is_sound(self, model: _Model, group: np.ndarray) -> bool:
         """Whether the neighbours stayed, and the new points are in the window, apart and bright enough."""

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from awaic_stages.two_channel.source_fits import BACKGROUND, OVERSAMPLING
+from awaic_stages.two_channel.source_fits import BACKGROUND, OVERSAMPLING, fit
 from awaic_stages.two_channel.transfer import Transfer
 
 COMPANION = 0.05
@@ -19,18 +19,26 @@ class Field:
         self.weights = np.where(transfer.covered, transfer.weight / transfer.noisiness, 0).astype(np.float32)
         self.span, self.table = max(self.fwhm, 3.0), _table(transfer)
         self._band = float(np.mean((transfer.star**2 / (transfer.power + 1e-12))[:, 1:]))
+        # The matched filter, less its part on larger scales.
+        band = transfer.star * (1 - np.exp(-((transfer.frequencies * self.fwhm * 3.2) ** 2)))
+        gain, noise = (float(np.fft.irfft2(band * each, transfer.size)[0, 0]) for each in (transfer.star, band))
+        self._filter, self._sharpness = band.astype(np.float32) / np.float32(gain), np.float32(gain / math.sqrt(noise))
 
     def freedom(self, window: float, figures: int) -> float:
         """The noise is white only in the PSF's band, so a fit leaves fewer degrees of freedom than it has pixels."""
         return max(math.pi * (window * self.span) ** 2 * self._band - BACKGROUND - figures, 5)
 
     def matched(self) -> tuple[np.ndarray, np.ndarray]:
-        """The flux and significance of a point at each pixel: the matched filter, less its part on larger scales."""
-        transfer = self._transfer
-        band = transfer.star * (1 - np.exp(-((transfer.frequencies * self.fwhm * 3.2) ** 2)))
-        gain, noise = (float(np.fft.irfft2(band * each, transfer.size)[0, 0]) for each in (transfer.star, band))
-        fluxes = transfer.convolved(self.left, band.astype(np.float32) / np.float32(gain))
-        return fluxes, fluxes * np.sqrt(self.weights) * np.float32(gain / math.sqrt(noise))
+        """The flux and significance of a point at each pixel."""
+        fluxes = self._transfer.convolved(self.left, self._filter)
+        return fluxes, fluxes * np.sqrt(self.weights) * self._sharpness
+
+    def fitted(
+        self, start: np.ndarray, free: np.ndarray, middle: complex, window: float, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """The sources, their errors, and the chi-square. `window` is a radius in FWHM."""
+        sources, errors = start.copy(), np.zeros_like(start)
+        return sources, errors, fit(self.left, weights, self.table, sources, free, middle, window * self.span, errors)
 
 
 def _table(transfer: Transfer) -> np.ndarray:

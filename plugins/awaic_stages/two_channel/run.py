@@ -7,7 +7,8 @@ import numpy as np
 
 from awaic import Result
 from awaic.plugin import Image, Job, Products, Stack, Window, robust, strips
-from awaic_stages.stars.neighbours import pairs_within
+from awaic_stages.sky import degrees_of
+from awaic_stages.stars.neighbours import has_neighbour, pairs_within
 from awaic_stages.two_channel import tasks
 from awaic_stages.two_channel.residuals import back_project
 from awaic_stages.two_channel.setting import Domain, Setting, Sheets, within
@@ -189,13 +190,13 @@ class Run:
         rows[:, :2] -= self._domain.border // self._domain.zoom
         rows = rows[within(rows, (slice(0, grid.shape[0]), slice(0, grid.shape[1])))]
         x, y, flux, error, misfit = rows[np.argsort(-rows[:, 2], kind="stable")].T
-        a, b, c = (grid.to_sky(x, y) if grid.on_sky and len(x) else np.full((len(x), 3), np.nan)).T
+        ra, dec = degrees_of(grid.to_sky(x, y) if grid.on_sky and len(x) else np.full((len(x), 3), np.nan))
         unit = setting.unit * _per_beam(self._stack, self._beam * grid.pixel_scale)
         columns = {
             "x": (x, "Its column, counted from 0"),
             "y": (y, "Its row"),
-            "ra": (np.degrees(np.arctan2(b, a)) % 360, "ICRS right ascension, in degrees"),
-            "dec": (np.degrees(np.arctan2(c, np.hypot(a, b))), "ICRS declination, in degrees"),
+            "ra": (ra, "ICRS right ascension, in degrees"),
+            "dec": (dec, "ICRS declination, in degrees"),
             "flux": (flux * unit, "The sum of its pixels in hires-int"),
             "flux_error": (error * unit, "Its 1-sigma error"),
             "misfit": (misfit, "The worst residual near it beyond the noise, as a share of its peak"),
@@ -224,8 +225,7 @@ class Run:
             f"{share:.0%} of the field; where hires-reach is under 0.5 it is too faint to, and is shown smoother. "
             "Sources that could not be fitted as points, blends of stars among them, are in hires-extended."
         )
-        places = (x + 1j * y) * self._domain.zoom
-        close = np.bincount(pairs_within(places, places, 2 * self._domain.fwhm)[0]) > 1
+        close = has_neighbour((x + 1j * y) * self._domain.zoom, 2 * self._domain.fwhm)
         if close.sum() >= _FEWEST_CLOSE and close.mean() > _CROWDED:
             products.warnings.append(
                 f"The field is crowded: {close.mean():.0%} of the points have another within two PRF widths. "

@@ -14,7 +14,7 @@ from awaic.plugin import robust
 from awaic_stages.stars.neighbours import pairs_within
 from awaic_stages.two_channel.blends import Blends
 from awaic_stages.two_channel.field import COMPANION, Field
-from awaic_stages.two_channel.source_fits import CROSS, FLUX, PLUS, SIZE, X, Y, draw, fit
+from awaic_stages.two_channel.source_fits import CROSS, FLUX, PLUS, POINT, SIZE, STRETCHED, X, Y, draw
 from awaic_stages.two_channel.transfer import Transfer
 
 # In FWHM: the radius of a fit.
@@ -62,14 +62,10 @@ class Sources:
             found = Blends(self._field, usual, found, np.reshape(others, (-1, 6))).points()
         return Found(found[:, :3].copy(), np.reshape(shapes, (-1, 5)))
 
-    def fitted(self, sources: np.ndarray, free: int, window: float = _WINDOW) -> tuple[np.ndarray, np.ndarray, float]:
-        """The sources, their errors, and the chi-square."""
-        result, errors = np.array(sources, ndmin=2), np.zeros((len(np.atleast_2d(sources)), 6))
-        frees, middle = np.full(len(result), free), complex(*result[:, :2].mean(axis=0))
-        chi_square = fit(
-            self.left, self._field.weights, self.table, result, frees, middle, window * self._field.span, errors
-        )
-        return result, errors, chi_square
+    def _fitted(self, sources: np.ndarray, free: int, window: float = _WINDOW) -> tuple[np.ndarray, np.ndarray, float]:
+        start = np.atleast_2d(sources)
+        middle = complex(*start[:, :2].mean(axis=0))
+        return self._field.fitted(start, np.full(len(start), free), middle, window, self._field.weights)
 
     def _peaks(self, drawn: np.ndarray, known: np.ndarray) -> np.ndarray:
         from scipy.ndimage import maximum_filter
@@ -88,8 +84,8 @@ class Sources:
         kept = []
         for source in sources[np.argsort(-sources[:, FLUX], kind="stable")]:
             draw(self.left, self.table, source[None], 1.0)
-            for free in (6, 3):
-                new, errors, _ = self.fitted(source * ([1] * free + [0] * (6 - free)), free)
+            for free in (STRETCHED, POINT):
+                new, errors, _ = self._fitted(source * ([1] * free + [0] * (6 - free)), free)
                 stayed = math.dist(new[0, :2], source[:2]) < 0.7 * self._fwhm
                 if stayed and new[0, FLUX] > 3 * errors[0, FLUX] and new[0, SIZE] < 0.6:
                     draw(self.left, self.table, new, -1.0)
@@ -103,8 +99,8 @@ class Sources:
         clutter, shape = min(max(self._clutter(source), 1), 1.6), list[list[float]]()
         # On a galaxy only a small window has a quadratic background.
         for window in (_WINDOW, _SMALL_WINDOW):
-            (point,), (point_errors,), _ = self.fitted(np.append(source[:3], usual), 3, window)
-            (free,), (errors,), misfit = self.fitted(source if window == _WINDOW else point, 6, window)
+            (point,), (point_errors,), _ = self._fitted(np.append(source[:3], usual), POINT, window)
+            (free,), (errors,), misfit = self._fitted(source if window == _WINDOW else point, STRETCHED, window)
             # Structure that no source explains is noise to this test.
             roughness = math.sqrt(max(misfit / self._field.freedom(window, 3), 1))
             errors, snr = errors * roughness, point[FLUX] / (point_errors[FLUX] * roughness or math.inf)
@@ -136,7 +132,7 @@ class Sources:
         start = [
             [source[X] + way * half.real, source[Y] + way * half.imag, source[FLUX] / 2, *usual] for way in (-1, 1)
         ]
-        pair, _, chi_square = self.fitted(np.array(start), 3)
+        pair, _, chi_square = self._fitted(np.array(start), POINT)
         apart = math.dist(pair[0, :2], pair[1, :2]) / self._fwhm
         even = pair[:, FLUX].min() > COMPANION * pair[:, FLUX].max()
         return pair if even and 0.35 < apart < 2 and chi_square < 1.1 * misfit + 9 else None

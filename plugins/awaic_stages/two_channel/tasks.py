@@ -7,7 +7,7 @@ import numpy as np
 
 from awaic.plugin import Stack, Window
 from awaic_stages.blocks import inner
-from awaic_stages.stars.neighbours import pairs_within
+from awaic_stages.stars.neighbours import has_neighbour
 from awaic_stages.two_channel.minimising import Fit
 from awaic_stages.two_channel.points import REACH, add_points, beams, shared_variances
 from awaic_stages.two_channel.setting import Setting, Sheets, moved, within
@@ -152,8 +152,7 @@ def _point_errors(transfer: Transfer, fit: Fit, wander: np.ndarray) -> tuple[np.
     errors[1] = errors[1] / np.maximum(np.abs(fit.points[:, 2]), errors[0])
     # Neighbours share their light, and bright extended light is freer. The trials see both, but are few.
     measured = np.column_stack([wander[:, 2], wander[:, :2].mean(axis=1)]) / np.square(errors).T
-    places = fit.points[:, 0] + 1j * fit.points[:, 1]
-    crowded = np.bincount(pairs_within(places, places, 1.2 * transfer.fwhm)[0]) > 1
+    crowded = has_neighbour(fit.points[:, 0] + 1j * fit.points[:, 1], 1.2 * transfer.fwhm)
     factors = np.where(crowded[:, None] | (measured > 4), np.maximum(measured, 1), 1)
     residual = np.abs(transfer.ideal(np.zeros_like(fit.extended), fit.residual)) - 4 * np.sqrt(
         transfer.noisiness / np.maximum(transfer.weight, 1e-30)
